@@ -1,0 +1,39 @@
+"""Checks of scalar arguments, with errors that name the argument and what it may be."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_number(
+    value: Any, name: str, low: float, high: float = math.inf, ends: str = "[)"
+) -> None:
+    """`ends` says, as in interval notation, whether `low` and `high` are allowed."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        above = number >= low if ends[0] == "[" else number > low
+        below = number <= high if ends[1] == "]" else number < high
+        if above and below:
+            return
+    raise ValueError(f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}; got {value!r}.")
+
+
+def check_count(value: Any, name: str, low: int, optional: bool = False) -> None:
+    if optional and value is None:
+        return
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
+        none = " or None" if optional else ""
+        raise ValueError(f"{name} must be an integer of at least {low}{none}; got {value!r}.")
+
+
+def check_choice(value: Any, name: str, choices: Collection[str | None]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {list(choices)}.")
+
+
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")

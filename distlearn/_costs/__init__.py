@@ -1,0 +1,1 @@
+"""Calculus: pointwise losses, and each agent's cost over its own rows."""

@@ -1,0 +1,52 @@
+"""What a backend may ask of the costs of a batch of agents."""
+
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Curvature(Enum):
+    """How much of the Hessian to work out."""
+
+    NONE = auto()
+    DIAGONAL = auto()
+    FULL = auto()
+
+
+class Evaluation(NamedTuple):
+    """Each field has the agent on axis 0."""
+
+    value: Array
+    gradient: Array
+    curvature: Array  # (agents, 0), (agents, size) or (agents, size, size)
+
+
+class Costs(ABC):
+    """The smooth costs of a batch of agents. Row i of any result depends on agent i alone."""
+
+    n_agents: int
+    size: int
+    l1: Array | None = None  # each agent's share of an L1 penalty, which `value` leaves out
+    strictly_convex = False  # a ridge makes the optimum unique, however flat it looks
+    may_separate = False  # the infimum may lie at infinity
+    has_curvature = True
+    resolution = 0.0  # over a relatively shorter step, a change of `value` is rounding
+
+    @abstractmethod
+    def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
+        """Evaluate each agent's cost at its own row of `x`."""
+
+    def try_point(self, x: Array, curvature: Curvature) -> Evaluation:
+        """Like `evaluate`, but the curvature may be one that guides a descent better."""
+        return self.evaluate(x, curvature)
+
+    def keep_point(self) -> None:  # noqa: B027
+        """Note that the descent moved to the point last tried."""
+
+    def flatness(self, x: Array, direction: Array) -> Array:
+        """Per agent, the curvature along `direction` and the squared change of the margins."""
+        raise NotImplementedError("only costs that may separate have margins")

@@ -1,0 +1,87 @@
+"""Costs that the user supplies as functions."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distlearn._costs.base import Array, Costs, Curvature, Evaluation
+
+
+class Cost:
+    """One agent's smooth convex cost, from plain functions of a vector.
+
+    Parameters
+    ----------
+    value : callable
+        ``value(x)`` is a number.
+    gradient : callable
+        ``gradient(x)`` is a vector like ``x``.
+    hessian : callable, default=None
+        ``hessian(x)`` is a matrix, or a vector that stands for a diagonal one. Without it, only
+        backends that need no curvature can serve, such as ``"gdc"``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distlearn import Cost
+    >>> cost = Cost(lambda x: x @ x / 2, lambda x: x, np.ones_like)
+    >>> cost.gradient(np.array([3.0]))
+    array([3.])
+    """
+
+    def __init__(
+        self,
+        value: Callable[[Array], Any],
+        gradient: Callable[[Array], Any],
+        hessian: Callable[[Array], Any] | None = None,
+    ) -> None:
+        if not (callable(value) and callable(gradient) and (hessian is None or callable(hessian))):
+            raise TypeError("Cost takes functions of x: value, gradient and, optionally, hessian.")
+        self.value, self.gradient, self.hessian = value, gradient, hessian
+
+
+def has_hessian(cost: Any) -> bool:
+    return callable(getattr(cost, "hessian", None))
+
+
+class FunctionCosts(Costs):
+    resolution = 1e-5  # a user's formula may cancel large terms
+
+    def __init__(
+        self, costs: Sequence[Any], names: Sequence[Hashable], size: int, has_curvature: bool
+    ) -> None:
+        self.costs, self.names, self.n_agents, self.size = costs, names, len(costs), size
+        self.has_curvature = has_curvature
+
+    def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
+        agents, vector = range(self.n_agents), (self.size,)
+        return Evaluation(
+            np.array([self._call(i, "value", x[i], [()]) for i in agents]),
+            np.array([self._call(i, "gradient", x[i], [vector]) for i in agents]),
+            np.array([self._curvature(i, x[i], curvature) for i in agents]),
+        )
+
+    def _curvature(self, agent: int, x: Array, curvature: Curvature) -> Array:
+        if curvature is Curvature.NONE:
+            return np.empty(0)
+        hessian = self._call(agent, "hessian", x, [(self.size,), (self.size, self.size)])
+        if hessian.ndim == (2 if curvature is Curvature.FULL else 1):
+            return hessian
+        return np.diag(hessian)
+
+    def _call(self, agent: int, method: str, x: Array, shapes: list[tuple[int, ...]]) -> Array:
+        try:
+            result = getattr(self.costs[agent], method)(x.copy())
+        except OverflowError:  # what `math` does where NumPy returns infinity
+            return np.full(shapes[0], np.inf)
+        result = np.array(result.toarray() if sparse.issparse(result) else result, dtype=float)
+        if result.shape in shapes:
+            return result
+        if result.size == np.prod(shapes[0]) and result.squeeze().ndim <= 1:
+            return result.reshape(shapes[0])
+        raise ValueError(
+            f"{method}(x) of agent {self.names[agent]!r} has shape {result.shape}. For x of length "
+            f"{self.size} it must have shape {' or '.join(map(str, shapes))}."
+        )

@@ -1,0 +1,114 @@
+"""The cost of a linear model: a loss summed over an agent's rows, plus its share of a penalty."""
+
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.base import Array, Costs, Curvature, Evaluation
+from distlearn._costs.blocks import Block
+from distlearn._costs.design import Design
+from distlearn._costs.loss import Derivatives, Loss
+
+
+class LinearCosts(Costs):
+    """x holds a row of coefficients for each margin, then the log scale if the loss fits one."""
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        ridge: Array,
+        l1: Array | None = None,
+        strictly_convex: bool = False,
+        may_separate: bool = False,
+    ) -> None:
+        self.design, self.loss, self.n_agents = design, loss, design.n_agents
+        self.ridge, self.l1, self.size = ridge, l1, len(ridge)
+        self.strictly_convex, self.may_separate = strictly_convex, may_separate
+        self._n_coefficients = loss.n_margins * design.n_columns
+        self._kept: dict[Block, Any] = {}
+        self._tried: dict[Block, Any] = {}
+
+    def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
+        return self._evaluate(x, curvature, guiding=False)
+
+    def try_point(self, x: Array, curvature: Curvature) -> Evaluation:
+        return self._evaluate(x, curvature, guiding=True)
+
+    def keep_point(self) -> None:
+        self._kept, self._tried = self._tried, {}
+
+    def flatness(self, x: Array, direction: Array) -> Array:
+        def terms(block: Block) -> list[Array]:
+            second, change = self.derivatives(block, x).second, self._margins(block, direction)
+            pairs = np.ndindex(self.loss.n_margins, self.loss.n_margins)
+            curved = sum(second(a, b) * change[:, a] * change[:, b] for a, b in pairs)
+            moved = np.sum(change**2, axis=1)
+            return [np.einsum("gm,kgm->gk", block.weights, np.array([curved, moved]))]
+
+        return self.design.sum_by_agent(terms, (2,))[0]
+
+    def derivatives(self, block: Block, x: Array, guiding: bool = False) -> Derivatives:
+        """Of each row's loss, before the row's weight."""
+        point = self._margins(block, x), block.targets, x[block.owners, self._n_coefficients :]
+        if not guiding:
+            return self.loss.exact(*point)
+        derivatives = self.loss.guiding(*point, self._kept.get(block))
+        self._tried[block] = derivatives.memory
+        return derivatives
+
+    def gradient(self, block: Block, derivatives: Derivatives) -> Array:
+        """Of each chunk's loss, without the penalty."""
+        sums = block.column_sums(derivatives.slope * block.weights[:, None])
+        gradient = sums.reshape(len(sums), -1)
+        if derivatives.scale is None:
+            return gradient
+        return np.column_stack([gradient, np.sum(block.weights * derivatives.scale.slope, axis=1)])
+
+    def matrix(self, block: Block, derivatives: Derivatives) -> Array:
+        """Each chunk's sum of second derivatives, without the penalty."""
+        weights, width = block.weights, self.design.n_columns
+        if self.size == width:
+            return block.gram(weights * derivatives.second(0, 0))
+        matrix = np.empty((len(weights), self.size, self.size))
+        spans = [slice(start, start + width) for start in range(0, self._n_coefficients, width)]
+        for a, rows in enumerate(spans):
+            for b, columns in enumerate(spans[: a + 1]):
+                gram = block.gram(weights * derivatives.second(a, b))
+                matrix[:, rows, columns] = matrix[:, columns, rows] = gram
+        if derivatives.scale is not None:
+            cross = block.column_sums((weights * derivatives.scale.cross)[:, None])[:, 0]
+            matrix[:, -1, :-1] = matrix[:, :-1, -1] = cross
+            matrix[:, -1, -1] = np.sum(weights * derivatives.scale.second, axis=1)
+        return matrix
+
+    def _diagonal(self, block: Block, derivatives: Derivatives) -> Array:
+        seconds = (derivatives.second(a, a) for a in range(self.loss.n_margins))
+        parts = [block.gram_diagonal(block.weights * second) for second in seconds]
+        if derivatives.scale is not None:
+            parts.append(np.sum(block.weights * derivatives.scale.second, axis=1, keepdims=True))
+        return np.hstack(parts)
+
+    def _margins(self, block: Block, x: Array) -> Array:
+        coefficients = x[block.owners, : self._n_coefficients]
+        return block.margins(coefficients.reshape(len(coefficients), self.loss.n_margins, -1))
+
+    def _evaluate(self, x: Array, curvature: Curvature, guiding: bool) -> Evaluation:
+        shape, second_order = {
+            Curvature.NONE: ((0,), lambda block, _: np.empty((len(block.owners), 0))),
+            Curvature.DIAGONAL: ((self.size,), self._diagonal),
+            Curvature.FULL: ((self.size, self.size), self.matrix),
+        }[curvature]
+
+        def terms(block: Block) -> list[Array]:
+            derivatives = self.derivatives(block, x, guiding)
+            value = np.sum(block.weights * derivatives.value, axis=1)
+            return [value, self.gradient(block, derivatives), second_order(block, derivatives)]
+
+        value, gradient, second = self.design.sum_by_agent(terms, (), (self.size,), shape)
+        if curvature is Curvature.DIAGONAL:
+            second += self.ridge
+        elif curvature is Curvature.FULL:
+            second.reshape(self.n_agents, -1)[:, :: self.size + 1] += self.ridge
+        shrinkage = self.ridge * x
+        return Evaluation(value + np.sum(shrinkage * x, axis=1) / 2, gradient + shrinkage, second)

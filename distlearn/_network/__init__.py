@@ -1,0 +1,1 @@
+"""Graphs, weights, and ways to average or agree over edges. Nothing here optimises."""

@@ -1,0 +1,102 @@
+"""The graph as agents know it: numbered nodes, weights and a spanning tree."""
+
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from distlearn._costs.base import Array
+
+MAX_SWEEPS = 12
+
+
+class Tree(NamedTuple):
+    """Shortest paths to a root near the graph's centre."""
+
+    root: int
+    parent: Array  # negative at the root
+    depth: Array
+    height: int
+
+    def children(self, agent: int) -> list[int]:
+        return np.flatnonzero(self.parent == agent).tolist()
+
+
+class Network:
+    """A connected simple graph. An agent's number is its place in the graph's node order."""
+
+    def __init__(self, graph: nx.Graph, weights: sparse.csr_array | None = None) -> None:
+        self.graph, self.given_weights = graph, weights
+        self.names: list[Hashable] = list(graph)
+        self.numbers = {name: i for i, name in enumerate(self.names)}
+        self.n_agents, self.directed = len(graph), graph.is_directed()
+        targets = [sorted(self.numbers[other] for other in graph.adj[name]) for name in self.names]
+        starts = np.cumsum([0, *map(len, targets)], dtype=np.int32)
+        flat = np.fromiter((j for each in targets for j in each), np.int32, starts[-1])
+        # Entry (i, j) is 1 if i can send to j. An undirected edge is two links.
+        self.links = sparse.csr_array((np.ones(len(flat)), flat, starts), (len(graph), len(graph)))
+        self._successors = targets
+
+    def successors(self, agent: int) -> list[int]:
+        return self._successors[agent]
+
+    def predecessors(self, agent: int) -> list[int]:
+        starts = self._reversed.indptr
+        return self._reversed.indices[starts[agent] : starts[agent + 1]].tolist()
+
+    def parts(self) -> list[list[Hashable]]:
+        """The names in each strongly connected part."""
+        count, labels = csgraph.connected_components(self.links, connection="strong")
+        parts: list[list[Hashable]] = [[] for _ in range(count)]
+        for name, label in zip(self.names, labels, strict=True):
+            parts[label].append(name)
+        return sorted(parts, key=lambda part: self.numbers[part[0]])
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """Doubly stochastic: the user's, or Metropolis weights on an undirected graph."""
+        if self.given_weights is not None:
+            return self.given_weights
+        degree = np.diff(self.links.indptr)
+        weights = self.links.copy()
+        weights.data = 1 / (1 + np.maximum(np.repeat(degree, degree), degree[weights.indices]))
+        return sparse.csr_array(weights + sparse.diags_array(1 - weights.sum(axis=1)))
+
+    @cached_property
+    def symmetric_weights(self) -> sparse.csr_array:
+        if self.given_weights is None:
+            return self.weights
+        return sparse.csr_array((self.weights + self.weights.T) / 2)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """A few sweeps, each from the node farthest from the best root yet, find the centre."""
+        least_height, trees = np.zeros(self.n_agents), []
+        for _ in range(MAX_SWEEPS):
+            root = int(least_height.argmin())
+            depth, parent = csgraph.dijkstra(self._reversed, indices=root, return_predecessors=True)
+            trees.append(Tree(root, parent, depth.astype(int), int(depth.max())))
+            if depth.max() <= least_height[root]:
+                break
+            from_farthest = csgraph.dijkstra(self.links, indices=int(depth.argmax()))
+            least_height = np.maximum(least_height, from_farthest)
+        return min(trees, key=lambda tree: tree.height)
+
+    @cached_property
+    def _reversed(self) -> sparse.csr_array:
+        return sparse.csr_array(self.links.T) if self.directed else self.links
+
+
+def list_names(names: Iterable[Hashable], most: int = 8) -> str:
+    """For messages: the first few, and how many more."""
+    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def list_parts(parts: list[list[Hashable]], most: int = 5) -> str:
+    shown = "; ".join(f"{{{list_names(part)}}}" for part in parts[:most])
+    return f"{len(parts)} parts: {shown}" + ("; ..." if len(parts) > most else "")

@@ -1,0 +1,58 @@
+"""The network that is left when agents have crashed or links have gone for good."""
+
+from typing import NamedTuple
+
+import networkx as nx
+
+from distlearn._network.exchange import Place
+from distlearn._network.graph import Network, list_names, list_parts
+
+
+class Losses(NamedTuple):
+    """They only ever grow, so the larger of two is the later."""
+
+    agents: frozenset[int] = frozenset()
+    links: frozenset[tuple[int, int]] = frozenset()
+
+    @property
+    def size(self) -> int:
+        return len(self.agents) + len(self.links)
+
+
+class Survivors:
+    """Agents keep the numbers that they have in the whole network."""
+
+    def __init__(self, network: Network, losses: Losses) -> None:
+        self.losses, self._whole, self._left = losses, network, network
+        if losses.size:
+            graph = nx.DiGraph(network.graph)
+            graph.remove_edges_from((network.names[i], network.names[j]) for i, j in losses.links)
+            graph.remove_nodes_from(network.names[i] for i in losses.agents)
+            self._left = _connected(graph, [network.names[i] for i in sorted(losses.agents)])
+        self.agents = [network.numbers[name] for name in self._left.names]
+
+    def place(self, agent: int) -> Place:
+        left, numbers = self._left, self.agents
+        i = left.numbers[self._whole.names[agent]]
+        return Place(
+            agent=agent,
+            n_agents=left.n_agents,
+            successors=[numbers[j] for j in left.successors(i)],
+            predecessors=[numbers[j] for j in left.predecessors(i)],
+            parent=None if i == left.tree.root else numbers[left.tree.parent[i]],
+            children=[numbers[j] for j in left.tree.children(i)],
+            height=left.tree.height,
+        )
+
+
+def _connected(graph: nx.DiGraph, crashed: list) -> Network:
+    if not len(graph):
+        raise ValueError("Every agent has crashed, so there are no rows left to fit.")
+    network = Network(graph)
+    if len(parts := network.parts()) > 1:
+        cause = f"the crash of {list_names(crashed)}" if crashed else "links went down for good"
+        raise ValueError(
+            f"After {cause}, the surviving agents are no longer connected. They form "
+            f"{list_parts(parts)}. Use a graph with more edges, or fit a part alone."
+        )
+    return network
