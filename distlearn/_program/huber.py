@@ -1,0 +1,71 @@
+"""Huber regression's part of the set-up: a centre and a scale for y that outliers cannot move."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.base import Array
+from distlearn._costs.huber import HuberWithScale, SmoothHuber
+from distlearn._costs.rows import Shard
+from distlearn._network.steps import Total
+from distlearn._program.frame import Coded, Target
+from distlearn._program.linear import NO_WEIGHT, LinearTask, weighted_rows
+from distlearn._program.task import Batch
+
+
+@dataclass(frozen=True, kw_only=True)
+class HuberTask(LinearTask):
+    epsilon: float | None  # None for the smooth loss
+    beta: float
+
+    def code_targets(self, batch: Batch, rescale: bool) -> Generator[Any, Any, Coded]:
+        shards, target = weighted_rows(list(batch.data)), Target()
+        if rescale:
+            target = yield from self._agree_on_units(shards)
+            shards = [
+                [rows.with_targets((rows.targets - target.centre) / target.scale) for rows in shard]
+                for shard in shards
+            ]
+        if self.epsilon is not None:
+            return Coded(shards, target, HuberWithScale(self.epsilon), 2.0)
+        beta = self.beta / target.scale
+        return Coded(shards, target, SmoothHuber(beta), 2 / (1 + beta))
+
+    def _agree_on_units(self, shards: list[Shard]) -> Generator[Any, Any, Target]:
+        held = [
+            (
+                np.concatenate([np.empty(0), *(rows.targets for rows in shard)]),
+                np.concatenate([np.empty(0), *(rows.weights for rows in shard)]),
+            )
+            for shard in shards
+        ]
+        centre = 0.0
+        if self.intercept:
+            centre, _ = yield Total([_summary(y, weights) for y, weights in held], _pool)
+        typical, mean = yield Total([_summary(np.abs(y - centre), w) for y, w in held], _pool)
+        # If most of y is one value, or nearly so, the rest gives the only usable unit.
+        scale = typical if typical > 1e-12 * mean else mean or abs(centre) or 1.0
+        return Target(centre=centre, scale=scale, first_scale=scale)
+
+
+def _summary(values: Array, weights: Array) -> list[tuple[float, float, float]]:
+    """The weight, the mean of the middle half, and the mean. Lists add up to a list of these."""
+    if not len(values):
+        return []
+    order = np.argsort(values)
+    ends = np.cumsum(weights[order])
+    shares = np.diff(np.clip(ends / ends[-1], 0.25, 0.75), prepend=0.25) * 2
+    pivot = values[order[shares.argmax()]]  # so that a constant comes out exactly
+    middle = pivot + shares @ (values[order] - pivot)
+    return [(float(ends[-1]), float(middle), float(weights @ values / ends[-1]))]
+
+
+def _pool(summaries: list[tuple[float, float, float]]) -> tuple[float, float]:
+    """The median of the agents' middles, and the overall mean."""
+    if not summaries:
+        raise ValueError(NO_WEIGHT)
+    weights, middles, means = np.array(sorted(summaries, key=lambda each: each[1])).T
+    ends = np.cumsum(weights)
+    return float(middles[np.searchsorted(ends, ends[-1] / 2)]), float(weights @ means / ends[-1])

@@ -1,0 +1,61 @@
+"""How a staged backend turns the mean gradient and curvature into a step."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from distlearn._costs.base import Array
+
+
+class Point(NamedTuple):
+    """What is known of the mean cost at x."""
+
+    x: Array
+    level: float  # the size of the costs' values, against which rounding is judged
+    gradient: Array
+    curvature: Array  # as `Model.pack` left it
+    arrival: tuple[Array, Array] | None = None  # the step to here, and the gradient's change
+
+
+class Proposal(NamedTuple):
+    step: Array  # within the trust radius
+    full_step: Array  # to the model's minimiser
+    diagonal: Array  # of the curvature
+    flat: Array | None = None  # x's part in directions without curvature, if there are any
+
+
+class Model(ABC):
+    patience: int  # stages without progress, at the level of rounding, before giving up
+    exact_curvature = False  # `full_step` can be trusted as the distance to the optimum
+
+    @abstractmethod
+    def pack(self, curvature: Array) -> Array:
+        """The agents' curvatures as rows of a message."""
+
+    @abstractmethod
+    def propose(self, point: Point, radius: float) -> Proposal:
+        """A pure function of its arguments and of what has been remembered."""
+
+    def remember(self, step: Array, change: Array) -> None:  # noqa: B027
+        """Note an accepted step and the change of the gradient over it."""
+
+
+def norm(vector: Array) -> np.float64:
+    return np.sqrt(vector @ vector)
+
+
+def clip(step: Array, radius: float) -> Array:
+    length = norm(step)
+    if length <= radius:
+        return step
+    if not np.isfinite(length):
+        step = np.nan_to_num(step) / np.abs(np.nan_to_num(step)).max()
+    return step * (radius / norm(step))
+
+
+def relative_size(step: Array, x: Array, diagonal: Array) -> float:
+    """The step's length beside x's, both plainly and in units that curvature makes alike."""
+    unit = np.sqrt(diagonal / diagonal.max())
+    weighted = norm(unit * step) / max(norm(unit * x), 1e-3 * unit.min())
+    return float(max(norm(step) / max(1, norm(x)), weighted))

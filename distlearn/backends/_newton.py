@@ -1,0 +1,79 @@
+"""Newton's step within a trust radius, for any symmetric matrix that may come in."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from distlearn._costs.base import Array
+from distlearn.backends._lasso import lasso_step
+from distlearn.backends._model import Model, Point, Proposal, clip, norm
+from distlearn.backends._triangles import pack, unpack
+
+WELL_CONDITIONED = 1e-11
+FLAT = 1e-14  # of the largest eigenvalue, with the diagonal scaled to 1
+
+
+class Newton(Model):
+    patience = 12
+    exact_curvature = True
+
+    def __init__(self, l1: Array | None = None) -> None:
+        self.l1 = l1
+
+    def pack(self, curvature: Array) -> Array:
+        return pack(curvature)
+
+    def propose(self, point: Point, radius: float) -> Proposal:
+        matrix = unpack(point.curvature, len(point.x))
+        diagonal = np.abs(matrix.diagonal()) + 1e-200
+        unit = np.sqrt(diagonal)
+        scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
+        if self.l1 is not None:
+            target = lasso_step(scaled, gradient, point.x * unit, self.l1 / unit) / unit
+            return Proposal(clip(target - point.x, radius), target - point.x, diagonal)
+        factor, flat = _cholesky(scaled), None
+        if factor is not None:
+            step = -lapack.dpotrs(factor, gradient)[0] / unit
+        else:
+            values, vectors, stay = _eigen(scaled, gradient, point.level)
+            step = -vectors @ np.where(stay, 0, gradient @ vectors / values) / unit
+            root = unit[:, None] * vectors * np.sqrt(values + stay)
+            matrix = root @ root.T
+            if stay.any():
+                flat = vectors[:, stay] @ (point.x * unit @ vectors[:, stay]) / unit
+        within = step if norm(step) <= radius else _damped(matrix, point.gradient, radius)
+        return Proposal(within, step, diagonal, flat)
+
+
+def _cholesky(scaled: Array) -> Array | None:
+    factor, failed = lapack.dpotrf(scaled)
+    if failed or not lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())[0] > WELL_CONDITIONED:
+        return None
+    return factor
+
+
+def _eigen(scaled: Array, gradient: Array, level: float) -> tuple[Array, Array, Array]:
+    """Positive eigenvalues, their vectors, and which have neither curvature nor slope."""
+    values, vectors = np.linalg.eigh(scaled)
+    floor = FLAT * max(values[-1], 1)
+    noise = 1e-12 * np.sqrt(level) + 1e-7 * norm(gradient)
+    stay = (np.abs(values) < floor) & (np.abs(gradient @ vectors) <= noise)
+    return np.maximum(np.abs(values), floor), vectors, stay
+
+
+def _damped(matrix: Array, gradient: Array, radius: float) -> Array:
+    """Raise the diagonal until the step is about `radius` long (Moré and Sorensen)."""
+    damping, step = max(0, norm(gradient) / radius - np.trace(matrix)), -gradient
+    for _ in range(30):
+        factor, failed = lapack.dpotrf(matrix + damping * np.eye(len(matrix)))
+        if failed:
+            damping = max(10 * damping, 1e-15 * np.trace(matrix), 1e-200)
+            continue
+        step = -lapack.dpotrs(factor, gradient)[0]
+        length = norm(step)
+        if length <= 1.1 * radius:
+            return step
+        direction = step / length
+        damping += (length / radius - 1) / (direction @ lapack.dpotrs(factor, direction)[0])
+        if not np.isfinite(damping):
+            damping = norm(gradient) / radius
+    return clip(step, radius)

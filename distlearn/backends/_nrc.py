@@ -1,0 +1,44 @@
+"""Newton-Raphson consensus in stages."""
+
+from distlearn._costs.base import Costs, Curvature
+from distlearn.backends._base import Conditions
+from distlearn.backends._newton import Newton
+from distlearn.backends._staged import Staged
+
+
+class NRC(Staged):
+    """Newton-Raphson consensus: agents average their gradients and Hessians, then all move.
+
+    It takes the fewest stages. A message holds about d²/2 numbers for d coefficients.
+
+    Parameters
+    ----------
+    averaging : {"auto", "chebyshev", "tree", "push-sum"}, default="auto"
+        How a stage's reports are averaged. ``"tree"`` is the cheapest where links are reliable.
+        ``"auto"`` picks ``"chebyshev"``, or ``"push-sum"`` on a directed graph or with faults;
+        that choice may change in a later release.
+
+    Examples
+    --------
+    >>> from distlearn import DistributedLogisticRegression
+    >>> from distlearn.backends import NRC
+    >>> from distlearn.datasets import load_spambase
+    >>> model = DistributedLogisticRegression(backend=NRC(averaging="tree"))
+    >>> model.fit(*load_spambase(return_X_y=True)).converged_
+    True
+    """
+
+    _max_iter = 1_000
+    _curvature = Curvature.FULL
+
+    def __init__(self, *, averaging: str = "auto") -> None:
+        self.averaging = averaging
+
+    def _refusal(self, conditions: Conditions) -> str | None:
+        return super()._refusal(conditions) if conditions.hessians else "costs with no hessian"
+
+    def _advice(self) -> str:
+        return ""
+
+    def _model(self, costs: Costs) -> Newton:
+        return Newton(costs.l1)

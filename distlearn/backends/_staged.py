@@ -1,0 +1,121 @@
+"""Stages: hold x still, average the agents' reports, and move once."""
+
+from abc import abstractmethod
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from distlearn._checks import check_choice
+from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._network.steps import Average, Averaged, Total
+from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
+from distlearn.backends._descent import Decision, Descent, Record
+from distlearn.backends._model import Model, norm
+from distlearn.backends._report import Reporter
+
+AVERAGINGS = ("auto", "chebyshev", "tree", "push-sum")
+MAX_RECOUNTS = 3  # after this many stages that needed an exact sum, all use one
+SEPARATION = 1e-9  # curvature for each squared unit that the margins move
+
+
+class Staged(Backend):
+    averaging: str
+
+    @abstractmethod
+    def _model(self, costs: Costs) -> Model: ...
+
+    def _validate(self) -> None:
+        check_choice(self.averaging, "averaging", AVERAGINGS)
+
+    def _averaging(self, conditions: Conditions) -> str:
+        if self.averaging != "auto":
+            return self.averaging
+        return "push-sum" if unreliable(conditions) else "chebyshev"
+
+    def _refusal(self, conditions: Conditions) -> str | None:
+        if self._averaging(conditions) != "push-sum" and unreliable(conditions):
+            return f"{unreliable(conditions)} with {self.averaging} averaging, only with push-sum"
+        return None
+
+    def _curvature_of(self, costs: Costs) -> Curvature:
+        return self._curvature
+
+    def _solve(self, session: Session) -> Generator[Any, Any, None]:
+        costs, model = session.costs, self._model(session.costs)
+        descent = Descent(model, session.x0[0], session.tol, costs.l1)
+        reporter = Reporter(costs, self._curvature_of(costs), model)
+        tracker = _Tracker(reporter.gradient_columns)
+        recounts = MAX_RECOUNTS if session.averaging == "tree" else 0
+        values = np.full(costs.n_agents, np.nan)
+        while True:
+            reports, exact = reporter.report(descent.x, descent.last.step), True
+            if recounts < MAX_RECOUNTS:
+                averaged: Averaged = yield Average(tracker.add(reports), tracker.columns, descent)
+                decision, estimates = averaged
+                exact = _in_doubt(decision, model) or tracker.swamped(decision.record)
+                recounts += exact
+                reports = tracker.remove(reports)
+            if exact:
+                decision = yield Total(reports, lambda sum: descent.propose(sum / session.n_agents))
+                estimates = decision.gradient
+            descent.adopt(decision)
+            if decision.accept:
+                values, gradients, _ = reporter.keep()
+                tracker.update(estimates, gradients, decision.record)
+            ending = yield from _diagnose(costs, descent)
+            x = np.broadcast_to(descent.x, session.x0.shape)
+            yield Iteration(x, values, ending)
+
+
+def _in_doubt(decision: Decision, model: Model) -> bool:
+    """No ending rests on a rough average, and nor does a descent that has stopped gaining."""
+    return decision.doubtful or bool(decision.ending) or decision.record.idle > model.patience / 3
+
+
+class _Tracker:
+    """The papers' y − g: corrections that add up to 0, and cancel the gradients' disagreement."""
+
+    def __init__(self, columns: slice) -> None:
+        self.columns = columns
+        self._correction: Array | None = None
+        self._spread = self._peak = 0.0
+
+    def add(self, reports: Array) -> Array:
+        self._plain = reports[:, self.columns].copy()
+        if self._correction is not None:
+            reports[:, self.columns] += self._correction
+        return reports
+
+    def remove(self, reports: Array) -> Array:
+        reports[:, self.columns] = self._plain
+        return reports
+
+    def swamped(self, record: Record) -> bool:
+        """Whether the gradients fell so far in one stage that the corrections drowned them."""
+        return self._correction is not None and record.spread < 0.01 * self._spread
+
+    def update(self, estimates: Array | None, gradients: Array, record: Record) -> None:
+        falling = record.stretch > 2 or record.spread < 0.1 * self._spread
+        if falling or record.spread < 1e-3 * self._peak:  # old rounding would outweigh the sums
+            self._correction, self._peak = None, 0.0
+        elif estimates is not None:
+            self._correction, self._peak = estimates - gradients, max(self._peak, record.spread)
+        self._spread = record.spread
+
+
+def _diagnose(costs: Costs, descent: Descent) -> Generator[Any, Any, Ending | None]:
+    """Tell an optimum from a flat valley: one with no end, or one whose lowest point is lost."""
+    decision = descent.last
+    if costs.may_separate and descent.tol > 0 and decision.accept:
+        gains_nothing = descent.gain < SEPARATION * decision.record.first_level
+        suspect = decision.step if gains_nothing and norm(decision.step) > 1e-3 else decision.flat
+        if suspect is not None:
+            shape = costs.n_agents, costs.size
+            x, direction = np.broadcast_to(descent.x, shape), np.broadcast_to(suspect, shape)
+            curved, moved = yield Total(costs.flatness(x, direction))
+            if curved < SEPARATION * moved and moved > 1e-8 * decision.record.first_level:
+                return Ending.SEPARATED
+    if decision.flat is not None and costs.strictly_convex:
+        return Ending.AMBIGUOUS
+    return decision.ending
