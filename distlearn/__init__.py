@@ -1,0 +1,18 @@
+"""scikit-learn estimators fitted by agents that keep their rows and talk only to neighbours."""
+
+from distlearn import backends, datasets
+from distlearn._costs.functions import Cost
+from distlearn._engines.faults import Faults
+from distlearn._estimators.huber import DistributedHuberRegressor
+from distlearn._estimators.logistic import DistributedLogisticRegression
+from distlearn._estimators.minimize import minimize
+
+__all__ = [
+    "Cost",
+    "DistributedHuberRegressor",
+    "DistributedLogisticRegression",
+    "Faults",
+    "backends",
+    "datasets",
+    "minimize",
+]

@@ -1,0 +1,1 @@
+"""Where agents live and how their messages move. Engines count, inject faults and watch."""

@@ -1,0 +1,58 @@
+"""Run all agents in this process."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.threads import shared_cores
+from distlearn._engines.batch_link import BatchLink
+from distlearn._engines.events import Events
+from distlearn._engines.hazards import Hazards
+from distlearn._engines.referee import Referee
+from distlearn._engines.swarm import Swarm
+from distlearn._engines.watch import Run, Watcher, mean_of_agents
+from distlearn._network.graph import Network
+from distlearn._program.program import Plan, Program, run_in_rounds
+from distlearn._program.task import Batch
+
+
+def simulate(
+    plan: Plan,
+    network: Network,
+    data: Sequence[Any],
+    hazards: Hazards,
+    rng: np.random.Generator,
+    watcher: Watcher,
+) -> Run:
+    n = network.n_agents
+    # Working copies at each agent and for the decision; push-sum keeps a total for each link too.
+    matrices = 3 * n + 6 + (network.links.nnz if plan.asynchronous else 0)
+    with shared_cores() as threads:
+        everyone = Batch(range(n), data, network.names, n, matrices, threads)
+        if not plan.asynchronous:
+            return _simulate_rounds(plan, network, everyone, watcher)
+        events = Events(hazards, rng)
+        swarm = Swarm(plan, network, everyone, hazards, events, watcher)
+        return watcher.finish(swarm.run(), events.rounds, events.bytes, swarm.lost)
+
+
+def _simulate_rounds(plan: Plan, network: Network, everyone: Batch, watcher: Watcher) -> Run:
+    link, program = BatchLink(network), Program(plan, everyone)
+    iterations = run_in_rounds(program, link)
+    referee, ending = None, None
+    while True:
+        try:
+            x, values, _ = iterations.send(ending)
+        except StopIteration:
+            return watcher.finish(program.outcome, link.rounds, link.bytes, [])
+        costs, x0, readout = program.problem
+        with np.errstate(all="ignore"):
+            centre = mean_of_agents(x) if values is None else x
+        objective = partial(program.objective, centre, values)
+        ending = watcher.record(link.rounds, link.bytes, x, readout, objective)
+        if not plan.backend._tuning_free:
+            with watcher.off_the_clock():
+                referee = referee or Referee([costs], x0.mean(axis=0), plan.tol)
+                ending = referee.ending(x) or ending

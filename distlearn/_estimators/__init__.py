@@ -1,0 +1,1 @@
+"""scikit-learn's conventions: validation, labels, splitting rows, and reporting a fit."""

@@ -1,0 +1,247 @@
+"""The fit that both estimators share."""
+
+import warnings
+from abc import ABC, abstractmethod
+from contextlib import closing
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from distlearn._checks import check_choice, check_count, check_flag
+from distlearn._costs.base import Array
+from distlearn._engines.hazards import Hazards
+from distlearn._engines.watch import Observer, Run, Watcher, mean_of_agents
+from distlearn._estimators import inference, storage
+from distlearn._estimators.holdings import Holdings, InMemory
+from distlearn._estimators.inputs import FEATURE_FORMAT, check_no_text
+from distlearn._estimators.partition import PARTITIONS
+from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
+from distlearn._estimators.topology import build_network
+from distlearn._network.graph import Network
+from distlearn._program.frame import Frame
+from distlearn._program.linear import LinearTask, WarmStart
+from distlearn._program.program import Plan
+from distlearn.backends._base import Ending
+
+
+class Attempt(NamedTuple):
+    plan: Plan
+    network: Network
+    holdings: Holdings
+    run: Run
+
+
+class DistributedLinearModel(BaseEstimator, ABC):
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sites": True}
+
+    def __init__(
+        self,
+        fit_intercept: bool,
+        backend: Any,
+        n_agents: int | None,
+        topology: Any,
+        partition: str,
+        faults: Any,
+        standardize: bool,
+        cov_type: str | None,
+        tol: float,
+        max_iter: int | None,
+        max_rounds: int | None,
+        warm_start: bool,
+        random_state: Any,
+        verbose: int,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.backend = backend
+        self.n_agents = n_agents
+        self.topology = topology
+        self.partition = partition
+        self.faults = faults
+        self.standardize = standardize
+        self.cov_type = cov_type
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_rounds = max_rounds
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sites: Any = None) -> Self:
+        """Fit the model that the pooled rows would give. A fit that raises changes nothing.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, Dask array or dataframe, or Federation
+            The rows, of shape (n_samples, n_features).
+        y : array-like of shape (n_samples,)
+            The target. Only a ``Federation`` goes without.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+        sites : array-like of shape (n_samples,), default=None
+            Each row's owner, as any hashable labels. It replaces ``partition``.
+
+        Returns
+        -------
+        self
+        """
+        fitted = self._unfitted_copy()
+        attempt = fitted._attempt(X, y, sample_weight, sites, self._warm_start())
+        notices = fitted._adopt(attempt)
+        self.__dict__ = fitted.__dict__
+        for message, category in notices:
+            warnings.warn(message, category, stacklevel=2)
+        return self
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with their standard errors. It needs ``cov_type``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row a term, ``intercept`` first, with ``coef``, ``std_err``, ``z``, ``p_value``,
+            ``ci_low`` and ``ci_high``. With three or more classes it is indexed by class and term,
+            each class against the first. Aliased terms have NaN errors, and are named in a
+            warning and in ``attrs["aliased"]``.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedHuberRegressor
+        >>> from distlearn.datasets import load_housing
+        >>> X, y = load_housing(return_X_y=True, as_frame=True)
+        >>> model = DistributedHuberRegressor(cov_type="HC0").fit(X[["RM", "LSTAT"]], y)
+        >>> list(model.summary().index)
+        ['intercept', 'RM', 'LSTAT']
+        """
+        check_is_fitted(self)
+        return inference.summarise(self, level)
+
+    @abstractmethod
+    def _check_model(self) -> None:
+        """Raise if one of the model's own parameters is bad."""
+
+    @abstractmethod
+    def _task(self, **shared: Any) -> LinearTask:
+        """Describe the model to the agents."""
+
+    @abstractmethod
+    def _conditions(self) -> dict[str, bool]:
+        """What the loss and the penalty ask of a backend."""
+
+    @abstractmethod
+    def _adopt_model(self, attempt: Attempt) -> None:
+        """Set `coef_`, `intercept_` and whatever else belongs to this model."""
+
+    def _advice(self, ending: Ending | None) -> str:
+        return ""
+
+    def _unfitted_copy(self) -> Self:
+        unfitted = object.__new__(type(self))
+        unfitted.__dict__ = {k: v for k, v in vars(self).items() if not k.endswith("_")}
+        return unfitted
+
+    def _warm_start(self) -> WarmStart | None:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        classes, scale = getattr(self, "classes_", None), getattr(self, "scale_", None)
+        return WarmStart(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), classes, scale)
+
+    def _attempt(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sites: Any = None,
+        start: WarmStart | None = None,
+        observer: Observer | None = None,
+    ) -> Attempt:
+        for name in "fit_intercept", "standardize", "warm_start":
+            check_flag(getattr(self, name), name)
+        check_choice(self.partition, "partition", PARTITIONS)
+        check_choice(self.cov_type, "cov_type", [None, "nonrobust", "HC0", "cluster"])
+        check_count(
+            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0
+        )
+        self._check_model()
+        seeds = Seeds.of(self.random_state)
+        with closing(self._holdings(X, y, sample_weight, sites)) as holdings:
+            inference.check_clusters(self.cov_type, holdings)
+            same_width = start and start.slopes.shape[1] == self.n_features_in_
+            task = self._task(
+                n_features=self.n_features_in_,
+                intercept=bool(self.fit_intercept),
+                standardize=bool(self.standardize),
+                cov_type=self.cov_type,
+                warm_start=start if same_width else None,
+            )
+            network = build_network(self.topology, self.n_agents, holdings.sites, seeds.graph)
+            hazards = Hazards(self.faults, network)
+            limits = self.tol, self.max_iter, self.max_rounds
+            conditions = {"remote": holdings.remote, **self._conditions()}
+            plan = make_plan(task, self.backend, network, hazards, *limits, **conditions)
+            with closing(Watcher(self.verbose, observer)) as watcher:
+                run = holdings.run(plan, network, hazards, seeds, watcher)
+        return Attempt(plan, network, holdings, run)
+
+    def _holdings(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> Holdings:
+        return InMemory(self, X, y, sample_weight, sites)
+
+    def _adopt(self, attempt: Attempt) -> list[tuple[str, type[Warning]]]:
+        """Set the fitted attributes, and return what the user must be warned of."""
+        plan, network, holdings, run = attempt
+        outcome = run.outcome
+        if outcome.ending is Ending.DIVERGED:
+            raise ValueError(explain(plan, run))
+        self.converged_ = outcome.ending is Ending.CONVERGED
+        self.graph_, self.agent_n_samples_ = network.graph, holdings.n_samples
+        self.n_iter_, self.n_rounds_, self.n_bytes_ = outcome.n_iter, run.rounds, run.bytes
+        self.history_ = run.history
+        self.lost_sites_ = [network.names[agent] for agent in run.lost]
+        self._adopt_model(attempt)
+        messages = list(outcome.readout.warnings) if outcome.readout else []
+        if run.lost:
+            messages.append(f"{explain_losses(network, run)} They are listed in lost_sites_.")
+        if self.cov_type is not None:
+            messages += inference.adopt_covariance(self, outcome.conclusion)
+        notices: list[tuple[str, type[Warning]]] = [(each, UserWarning) for each in messages]
+        if not self.converged_:
+            notices.append((explain(plan, run) + self._advice(outcome.ending), ConvergenceWarning))
+        return notices
+
+    def _adopt_coefficients(self, run: Run, n_agents: int, n_rows: int) -> None:
+        """As (rows, features) and (rows,); all zeros if the agents never got past the set-up."""
+        frame, x = run.outcome.readout, run.outcome.x
+        slopes = np.zeros((n_agents, n_rows, self.n_features_in_))
+        intercepts = np.zeros((n_agents, n_rows))
+        if isinstance(frame, Frame) and x is not None:
+            slopes, intercepts = frame.coefficients(x)
+        self.agent_coef_, self.agent_intercept_ = slopes, intercepts
+        self.coef_: Any = mean_of_agents(slopes)
+        self.intercept_: Any = mean_of_agents(intercepts)
+
+    def _margins(self, X: Any) -> Array:
+        check_is_fitted(self)
+        check_no_text(X)
+        return (
+            validate_data(self, X, reset=False, **FEATURE_FORMAT) @ self.coef_.T + self.intercept_
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_stored(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(storage.from_stored(state))

@@ -1,0 +1,65 @@
+"""The parts of the two estimators' docstrings that are the same."""
+
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+PARAMETERS = """backend : str or backend object, default="nrc"
+        ``"nrc"``, ``"jc"``, ``"gdc"``, ``"admm"``, or an object from ``distlearn.backends`` or
+        ``distlearn.published``.
+    n_agents : int, default=None
+        None is the number of sites, else of the graph's nodes, else 10. Agents with no rows relay.
+    topology : str, networkx graph or weight matrix, default="geometric"
+        ``"geometric"``, ``"ring"``, ``"complete"``, ``"star"`` or ``"expander"``; a ``Graph`` or
+        ``DiGraph``, whose nodes are the site labels if there are sites; or a doubly stochastic
+        matrix, as a DataFrame to name the agents.
+    partition : {"iid", "contiguous", "sorted", "dirichlet"}, default="iid"
+        How rows are dealt out when there are no sites: shuffled, in order, by target, or in
+        uneven sizes and class shares.
+    faults : Faults, default=None
+        What goes wrong on the simulated network.
+    standardize : bool, default=False
+        Penalise the coefficients of standardised columns, as after a ``StandardScaler``.
+        ``coef_`` stays in the original units. Without an intercept, columns are not centred.
+    cov_type : {"nonrobust", "HC0", "cluster"}, default=None
+        Also estimate ``covariance_``, for ``summary``.
+    tol : float, default=1e-8
+        Stop at this relative distance from the optimum, whatever the features' units.
+        0 runs all ``max_iter`` iterations.
+    max_iter : int, default=None
+        The most iterations. None is the backend's own limit.
+    max_rounds : int, default=None
+        The most rounds. None ends only a fit that is stuck on dead links.
+    warm_start : bool, default=False
+        Start from the last fit's model, if it has the same classes and width.
+    random_state : int, RandomState or Generator, default=None
+        Fixes the graph, the split and the faults. The model does not depend on them.
+    verbose : int, default=0
+        1 shows a progress bar."""
+
+ATTRIBUTES = """converged_ : bool
+        False comes with a ``ConvergenceWarning`` that names the cause.
+    graph_ : networkx graph
+        Its node order is the agent order everywhere.
+    agent_n_samples_ : ndarray of shape (n_agents,)
+        The rows that each agent held.
+    agent_coef_, agent_intercept_ : ndarray
+        Each agent's own copy, behind an agent axis; NaN for a lost agent.
+    n_iter_, n_rounds_, n_bytes_ : int
+        Iterations, rounds of neighbour exchange, and payload bytes over all edges.
+    history_ : DataFrame
+        A row an iteration: ``rounds``, ``bytes``, ``objective`` and ``disagreement``.
+    lost_sites_ : list
+        The agents that crashed, whose rows the model leaves out.
+    covariance_ : ndarray
+        With ``cov_type``: of the terms of ``summary``, in that order.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        If X had column names."""
+
+
+def with_shared_docs(estimator: Documented) -> Documented:
+    if estimator.__doc__:  # None under `python -OO`
+        estimator.__doc__ = estimator.__doc__.replace("{parameters}", PARAMETERS)
+        estimator.__doc__ = estimator.__doc__.replace("{attributes}", ATTRIBUTES)
+    return estimator

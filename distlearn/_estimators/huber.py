@@ -1,0 +1,137 @@
+"""Robust regression across agents."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+
+from distlearn._checks import check_choice, check_number
+from distlearn._engines.faults import Faults
+from distlearn._engines.watch import mean_of_agents
+from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.docstrings import with_shared_docs
+from distlearn._estimators.holdings import InMemory
+from distlearn._program.frame import Frame
+from distlearn._program.huber import HuberTask
+
+
+@with_shared_docs
+class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
+    """Huber regression on the pooled rows, fitted by agents that keep their own.
+
+    Parameters
+    ----------
+    loss : {"huber", "smooth"}, default="huber"
+        ``"huber"`` is the objective of scikit-learn's ``HuberRegressor``, with ``scale_`` fitted
+        jointly. ``"smooth"`` is the sum of r² / (|r| + beta) over the residuals r.
+    epsilon : float, default=1.35
+        For ``"huber"``: residuals beyond ``epsilon * scale_`` are outliers. At least 1.
+    alpha : float, default=1e-4
+        The penalty is ``alpha * ||coef_||²``.
+    beta : float, default=1.0
+        For ``"smooth"``: the size of residual at which the loss turns from square to linear.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    {parameters}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    scale_ : float
+        For ``"huber"``.
+    outliers_ : ndarray of shape (n_samples,)
+        For ``"huber"``, where the rows were in memory.
+    {attributes}
+
+    Examples
+    --------
+    >>> from distlearn import DistributedHuberRegressor
+    >>> from distlearn.datasets import load_housing
+    >>> X, y = load_housing(return_X_y=True, as_frame=True)
+    >>> model = DistributedHuberRegressor(topology="ring").fit(X[["RM", "LSTAT"]], y)
+    >>> round(model.score(X[["RM", "LSTAT"]], y), 1)
+    0.6
+    """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "huber",
+        epsilon: float = 1.35,
+        alpha: float = 1e-4,
+        beta: float = 1.0,
+        fit_intercept: bool = True,
+        backend: Any = "nrc",
+        n_agents: int | None = None,
+        topology: Any = "geometric",
+        partition: str = "iid",
+        faults: Faults | None = None,
+        standardize: bool = False,
+        cov_type: str | None = None,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        max_rounds: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.loss, self.epsilon, self.alpha, self.beta = loss, epsilon, alpha, beta
+        super().__init__(
+            fit_intercept,
+            backend,
+            n_agents,
+            topology,
+            partition,
+            faults,
+            standardize,
+            cov_type,
+            tol,
+            max_iter,
+            max_rounds,
+            warm_start,
+            random_state,
+            verbose,
+        )
+
+    def predict(self, X: Any) -> Any:
+        """Predict each row's target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        return self._margins(X)
+
+    def _check_model(self) -> None:
+        check_choice(self.loss, "loss", ["huber", "smooth"])
+        check_number(self.epsilon, "epsilon", 1)
+        check_number(self.alpha, "alpha", 0)
+        check_number(self.beta, "beta", 0, ends="()")
+
+    def _task(self, **shared: Any) -> HuberTask:
+        epsilon = self.epsilon if self.loss == "huber" else None
+        return HuberTask(ridge=2 * self.alpha, epsilon=epsilon, beta=self.beta, **shared)
+
+    def _conditions(self) -> dict[str, bool]:
+        return {"kinked": self.loss == "huber"}
+
+    def _adopt_model(self, attempt: Attempt) -> None:
+        self._adopt_coefficients(attempt.run, attempt.network.n_agents, 1)
+        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        self.agent_coef_ = self.agent_coef_[:, 0]
+        self.agent_intercept_ = self.agent_intercept_[:, 0]
+        if self.loss != "huber":
+            return
+        frame, x, rows = attempt.run.outcome.readout, attempt.run.outcome.x, attempt.holdings
+        self.scale_ = 1.0
+        if isinstance(frame, Frame) and x is not None:
+            self.scale_ = float(mean_of_agents(frame.scale(x)))
+        if isinstance(rows, InMemory):
+            residuals = rows.y - rows.X @ self.coef_ - self.intercept_
+            self.outliers_ = np.abs(residuals) > self.epsilon * self.scale_

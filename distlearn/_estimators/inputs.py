@@ -1,0 +1,73 @@
+"""Check and convert one table of rows. No message here quotes a value from it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array, column_or_1d
+
+from distlearn._costs.base import Array
+
+FEATURE_FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+def check_no_text(X: Any) -> None:
+    """Name the column, where NumPy would name the value."""
+    if not isinstance(X, pd.DataFrame):
+        return
+    for place, dtype in enumerate(X.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            try:
+                X.iloc[:, place].dropna().astype(float)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"Column {X.columns[place]!r} holds text or dates, which could not be converted "
+                    "to float. Encode it as numbers, or drop it."
+                ) from None
+
+
+def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if sparse.issparse(y):
+        raise ValueError("y must be dense.")
+    if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
+        y = np.array(y, dtype=object)  # or NumPy would turn 1 into "1"
+    if pd.isna(np.asarray(y)).any():
+        raise ValueError("Input y contains NaN or a missing value. Drop those rows.")
+    y = column_or_1d(y, warn=True)
+    if len(y) != n_rows:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
+    if labels and (y.dtype.kind not in "fO" or any(isinstance(each, str) for each in pd.unique(y))):
+        return y
+    try:
+        numbers = y.astype(float, copy=False)
+    except (TypeError, ValueError):
+        kind = "Unknown label type: y must hold text or integers" if labels else "y must be numeric"
+        raise ValueError(f"{kind}.") from None
+    if np.isinf(numbers).any():
+        raise ValueError("Input y contains infinity. Drop those rows.")
+    if labels and (numbers != np.round(numbers)).any():
+        raise ValueError(
+            "Unknown label type: continuous. A classifier needs discrete classes in y; for a "
+            "numeric target use DistributedHuberRegressor."
+        )
+    return y if labels else numbers
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None or np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(
+        sample_weight,
+        ensure_2d=False,
+        dtype=float,
+        ensure_min_samples=0,
+        input_name="sample_weight",
+    )
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+    if (weights < 0).any():
+        raise ValueError("sample_weight has negative values. A weight is a number of repeats.")
+    return weights

@@ -1,0 +1,199 @@
+"""Logistic regression across agents."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.base import ClassifierMixin
+
+from distlearn._checks import check_choice, check_number
+from distlearn._engines.faults import Faults
+from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.docstrings import with_shared_docs
+from distlearn._estimators.holdings import InMemory
+from distlearn._program.classes import Census
+from distlearn._program.frame import Frame
+from distlearn._program.logistic import LogisticTask
+from distlearn.backends._base import Ending
+
+
+@with_shared_docs
+class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
+    """scikit-learn's logistic regression on the pooled rows, fitted by agents that keep their own.
+
+    Three or more classes make it multinomial. The intercept is not penalised.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The inverse strength of the penalty. ``np.inf`` is no penalty.
+    l1_ratio : float, default=0.0
+        0 is a ridge, 1 a lasso, and between them an elastic net. Above 0 it needs ``"nrc"``.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    class_weight : dict or "balanced", default=None
+        A positive weight for each class. ``"balanced"`` uses the counts over all agents.
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels of all agents' rows that have weight.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+    {attributes}
+
+    Examples
+    --------
+    >>> from distlearn import DistributedLogisticRegression
+    >>> from distlearn.datasets import load_spambase
+    >>> X, y = load_spambase(return_X_y=True)
+    >>> model = DistributedLogisticRegression(n_agents=30).fit(X, y)
+    >>> round(model.score(X, y), 2)
+    0.93
+    """
+
+    def __init__(
+        self,
+        *,
+        C: float = 1.0,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        backend: Any = "nrc",
+        n_agents: int | None = None,
+        topology: Any = "geometric",
+        partition: str = "iid",
+        faults: Faults | None = None,
+        standardize: bool = False,
+        cov_type: str | None = None,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        max_rounds: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.C, self.l1_ratio, self.class_weight = C, l1_ratio, class_weight
+        super().__init__(
+            fit_intercept,
+            backend,
+            n_agents,
+            topology,
+            partition,
+            faults,
+            standardize,
+            cov_type,
+            tol,
+            max_iter,
+            max_rounds,
+            warm_start,
+            random_state,
+            verbose,
+        )
+
+    def decision_function(self, X: Any) -> Any:
+        """Score each row.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, the log odds of the second.
+        """
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Any) -> Any:
+        """Predict each row's likeliest class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def predict_proba(self, X: Any) -> Any:
+        """Predict the probability of each class, in the order of ``classes_``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes)
+        """
+        scores = self.decision_function(X)
+        return expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(scores, axis=1)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Predict the logarithm of ``predict_proba``, without underflow.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes)
+        """
+        scores = self.decision_function(X)
+        return log_expit(np.c_[-scores, scores]) if scores.ndim == 1 else log_softmax(scores, 1)
+
+    def _check_model(self) -> None:
+        check_number(self.C, "C", 0, ends="(]")
+        check_number(self.l1_ratio, "l1_ratio", 0, 1, "[]")
+        if isinstance(self.class_weight, Mapping):
+            for label, weight in self.class_weight.items():
+                name = f"class_weight[{label!r}] (to leave a class out, drop its rows)"
+                check_number(weight, name, 0, ends="()")
+        else:
+            check_choice(self.class_weight, "class_weight", [None, "balanced"])
+        if self.cov_type is not None and self.class_weight is not None:
+            raise ValueError(
+                "cov_type cannot be used with class_weight, whose weights are not repeated rows. "
+                "Set one of them to None."
+            )
+        if self.cov_type is not None and self._conditions()["l1"]:
+            raise ValueError(
+                "cov_type cannot be used with an L1 penalty, under which the usual standard errors "
+                "do not hold. Set l1_ratio=0 or cov_type=None."
+            )
+
+    def _task(self, **shared: Any) -> LogisticTask:
+        ridge, l1 = (1 - self.l1_ratio) / self.C, self.l1_ratio / self.C
+        return LogisticTask(ridge=ridge, l1=l1, class_weight=self.class_weight, **shared)
+
+    def _conditions(self) -> dict[str, bool]:
+        return {"l1": self.l1_ratio / self.C > 0}
+
+    def _adopt_model(self, attempt: Attempt) -> None:
+        frame, holdings = attempt.run.outcome.readout, attempt.holdings
+        if isinstance(frame, Frame):
+            self.classes_: Any = frame.target.classes
+        else:  # the agents never agreed on the classes
+            assert isinstance(holdings, InMemory)
+            labels = pd.unique(holdings.y[holdings.weights > 0])
+            self.classes_ = Census.of(0, labels, np.ones(len(labels))).classes(["any"])
+        n_rows = 1 if len(self.classes_) == 2 else len(self.classes_)
+        self._adopt_coefficients(attempt.run, attempt.network.n_agents, n_rows)
+
+    def _advice(self, ending: Ending | None) -> str:
+        if np.inf == self.C and ending in (Ending.MAX_ITER, Ending.STALLED):
+            return " With no penalty the cause may be separation of the classes: try a finite C."
+        return ""

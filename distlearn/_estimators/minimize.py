@@ -1,0 +1,163 @@
+"""Minimise a sum of the user's own costs, one at each agent."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+from sklearn.exceptions import ConvergenceWarning
+
+from distlearn._costs.base import Array
+from distlearn._costs.functions import FunctionCosts, has_hessian
+from distlearn._engines.faults import Faults
+from distlearn._engines.hazards import Hazards
+from distlearn._engines.simulator import simulate
+from distlearn._engines.watch import Observer, Run, Sighting, Watcher, mean_of_agents
+from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
+from distlearn._estimators.topology import build_network
+from distlearn._network.graph import Network
+from distlearn._program.program import Plan
+from distlearn._program.task import CostTask
+from distlearn.backends._base import Ending
+
+
+def minimize(
+    costs: Any,
+    x0: Any,
+    *,
+    backend: Any = "nrc",
+    topology: Any = "ring",
+    faults: Faults | None = None,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    max_rounds: int | None = None,
+    random_state: Any = None,
+    callback: Callable[[Array], Any] | None = None,
+) -> OptimizeResult:
+    """Minimise the sum of smooth convex costs, each known to one agent only.
+
+    Parameters
+    ----------
+    costs : sequence
+        One object for each agent, in the graph's node order, with methods ``value(x)``,
+        ``gradient(x)`` and, where the backend needs it, ``hessian(x)``. See ``Cost``.
+    x0 : array-like of shape (size,) or (n_agents, size)
+        The start. Only the published recursions take one for each agent.
+    backend : str or backend object, default="nrc"
+        As for the estimators.
+    topology : str, networkx graph or weight matrix, default="ring"
+        As for the estimators.
+    faults : Faults, default=None
+        What goes wrong on the network.
+    tol : float, default=1e-8
+        Stop at this relative distance from the optimum. 0 runs all ``max_iter`` iterations.
+    max_iter, max_rounds : int, default=None
+        None is the backend's own limit.
+    random_state : int, RandomState or Generator, default=None
+        Fixes the graph and the faults.
+    callback : callable, default=None
+        ``callback(agent_x)`` runs after each iteration, with a row for each agent.
+
+    Returns
+    -------
+    OptimizeResult
+        With ``x`` (the agents' mean), ``agent_x``, ``fun``, ``success``, ``message``, ``nit``,
+        ``n_rounds``, ``n_bytes`` and ``history``. A run that fails, or diverges, also gives a
+        ``ConvergenceWarning``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distlearn import Cost, minimize
+    >>> def distance_to(a):
+    ...     return Cost(lambda x: (x - a) @ (x - a) / 2, lambda x: x - a, np.ones_like)
+    >>> minimize([distance_to(a) for a in (1.0, 2.0, 6.0)], x0=[0.0]).x.round(6)
+    array([3.])
+    """
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of agent_x, or None; got {callback!r}.")
+
+    def observer(sighting: Sighting) -> None:
+        if callback is not None:
+            callback(np.array(sighting.agent_x))
+
+    costs = read_costs(costs)
+    limits = tol, max_iter, max_rounds
+    plan, network, run = attempt(
+        costs, x0, backend, topology, faults, limits, random_state, observer
+    )
+    message, ending = explain(plan, run), run.outcome.ending
+    if ending is Ending.DIVERGED and plan.backend._tuning_free:
+        raise ValueError(f"{message} Choose another x0.")
+    if run.lost:
+        warnings.warn(explain_losses(network, run), stacklevel=2)
+        message += f" {explain_losses(network, run)}"
+    if ending is not Ending.CONVERGED:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    agent_x = np.array(run.outcome.x)
+    with np.errstate(all="ignore"):
+        x = mean_of_agents(agent_x)
+        summed = FunctionCosts(costs, network.names, len(x), has_curvature=False)
+        values = summed.evaluate(np.broadcast_to(x, agent_x.shape)).value
+        fun = float(np.delete(values, run.lost).sum())
+    return OptimizeResult(
+        x=x,
+        agent_x=agent_x,
+        fun=fun,
+        success=ending is Ending.CONVERGED,
+        message=message,
+        nit=run.outcome.n_iter,
+        n_rounds=run.rounds,
+        n_bytes=run.bytes,
+        history=run.history,
+    )
+
+
+def read_costs(costs: Any) -> list[Any]:
+    if isinstance(costs, Mapping) or not np.iterable(costs) or not (listed := list(costs)):
+        raise ValueError("costs must be a list with one cost for each agent.")
+    for i, cost in enumerate(listed):
+        if not all(callable(getattr(cost, name, None)) for name in ("value", "gradient")):
+            raise ValueError(
+                f"costs[{i}] needs methods value(x) and gradient(x). distlearn.Cost wraps functions."
+            )
+    return listed
+
+
+def attempt(
+    costs: list[Any],
+    x0: Any,
+    backend: Any,
+    topology: Any,
+    faults: Faults | None,
+    limits: tuple[float, int | None, int | None],
+    random_state: Any,
+    observer: Observer | None = None,
+) -> tuple[Plan, Network, Run]:
+    starts, n = np.array(x0, dtype=float, ndmin=2), len(costs)
+    if starts.ndim > 2 or len(starts) not in (1, n) or not starts.size:
+        raise ValueError(
+            f"x0 must be one vector, or a row for each of the {n} agents; got shape {starts.shape}."
+        )
+    if not np.isfinite(starts).all():
+        raise ValueError("x0 contains NaN or infinity.")
+    seeds = Seeds.of(random_state)
+    network = build_network(topology, n if isinstance(topology, str) else None, None, seeds.graph)
+    if network.n_agents != n:
+        raise ValueError(f"There are {n} costs, but the graph has {network.n_agents} nodes.")
+    hazards, hessians = Hazards(faults, network), all(map(has_hessian, costs))
+    plan = make_plan(
+        CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians),
+        backend,
+        network,
+        hazards,
+        *limits,
+        rows=False,
+        hessians=hessians,
+        own_starts=bool((starts != starts[0]).any()),
+        size=starts.shape[1],
+    )
+    with closing(Watcher(observer=observer)) as watcher:
+        return plan, network, simulate(plan, network, costs, hazards, seeds.faults, watcher)

@@ -1,0 +1,79 @@
+"""Which agent owns each row."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distlearn._costs.base import Array
+from distlearn._costs.rows import Rows, Shard
+
+CONCENTRATION = 0.5
+MAX_STRATA = 10
+
+
+def _contiguous(y: Array, n_agents: int, rng: np.random.Generator) -> Array:
+    sizes = len(y) // n_agents + (np.arange(n_agents) < len(y) % n_agents)
+    return np.repeat(np.arange(n_agents), sizes)
+
+
+def _iid(y: Array, n_agents: int, rng: np.random.Generator) -> Array:
+    return rng.permutation(_contiguous(y, n_agents, rng))
+
+
+def _sorted(y: Array, n_agents: int, rng: np.random.Generator) -> Array:
+    owners = np.empty(len(y), np.intp)
+    owners[np.argsort(pd.factorize(y, sort=True)[0], kind="stable")] = _contiguous(y, n_agents, rng)
+    return owners
+
+
+def _dirichlet(y: Array, n_agents: int, rng: np.random.Generator) -> Array:
+    """Each class, or each tenth of a numeric target, is dealt out in shares of its own."""
+    strata, values = pd.factorize(y)
+    if len(values) > MAX_STRATA and y.dtype.kind == "f":
+        strata = _sorted(y, MAX_STRATA, rng)
+    owners = np.empty(len(y), np.intp)
+    for stratum in np.unique(strata):
+        shares, members = rng.dirichlet(np.full(n_agents, CONCENTRATION)), strata == stratum
+        owners[members] = rng.choice(n_agents, members.sum(), p=shares)
+    return owners
+
+
+PARTITIONS: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
+    "iid": _iid,
+    "contiguous": _contiguous,
+    "sorted": _sorted,
+    "dirichlet": _dirichlet,
+}
+
+
+def read_sites(sites: Any, n_rows: int) -> tuple[Array, list[Hashable]]:
+    """Each row's place in the list of labels, and that list, sorted if it can be."""
+    if getattr(sites, "ndim", 1) == 2 and sites.shape[1] == 1:
+        sites = np.asarray(sites)[:, 0]
+    try:
+        if isinstance(sites, str | set | dict) or getattr(sites, "ndim", 1) != 1:
+            raise TypeError("not a sequence")
+        places, found = pd.factorize(pd.Series(sites if hasattr(sites, "dtype") else list(sites)))
+    except TypeError as error:
+        raise ValueError("sites must hold one hashable label for each row of X.") from error
+    if len(places) != n_rows:
+        raise ValueError(f"sites has {len(places)} labels, but X has {n_rows} rows.")
+    if (missing := np.flatnonzero(places < 0)).size:
+        raise ValueError(
+            f"sites has {missing.size} missing values, the first at row {missing[0]}. "
+            "Give every row a site, or drop those rows."
+        )
+    labels = found.tolist()
+    order = list(range(len(labels)))
+    with suppress(TypeError):
+        order = sorted(order, key=labels.__getitem__)
+    return np.argsort(order)[places], [labels[i] for i in order]
+
+
+def deal(X: Any, y: Array, weights: Array, owners: Array, n_agents: int) -> list[Shard]:
+    order = np.argsort(owners.astype(np.min_scalar_type(n_agents)), kind="stable")
+    rows, ends = Rows(X, order, y[order], weights[order]), np.bincount(owners, minlength=n_agents)
+    return [[rows[end - size : end]] for size, end in zip(ends, np.cumsum(ends), strict=True)]
