@@ -1,6 +1,8 @@
 """scikit-learn estimators fitted by agents that keep their rows and talk only to neighbours."""
 
-from distlearn import backends, datasets
+from distlearn import backends, datasets, published
+from distlearn._comparison.compare import compare_backends
+from distlearn._comparison.network import plot_network
 from distlearn._costs.functions import Cost
 from distlearn._engines.faults import Faults
 from distlearn._estimators.huber import DistributedHuberRegressor
@@ -13,6 +15,9 @@ __all__ = [
     "DistributedLogisticRegression",
     "Faults",
     "backends",
+    "compare_backends",
     "datasets",
     "minimize",
+    "plot_network",
+    "published",
 ]

@@ -3,18 +3,22 @@
 import networkx as nx
 import numpy as np
 
-from distlearn._costs.base import Array, Costs, Curvature, Evaluation
+from distlearn._costs.base import Array, Costs, Curvature
 from distlearn._engines.batch_link import BatchLink
 from distlearn._network.graph import Network
 from distlearn.backends import GDC, NRC
 from distlearn.backends._base import Ending, Iteration, Session
 from distlearn.backends._model import relative_size
+from distlearn.published._summed import Summed
+
+TIGHT_TOLERANCES = 1e-13, 1e-11, 1e-9  # the next is tried when rounding stalls the one before
+MAX_NEWTON_SIZE = 2_000
 
 
 class Referee:
     def __init__(self, batches: list[Costs], x0: Array, tol: float) -> None:
-        self._tol, self._costs = tol, _Summed(batches)
-        self._optimum = _optimum(self._costs, x0) if tol > 0 else None
+        self._tol, self._costs = tol, Summed(batches)
+        self._optimum = tight_optimum(self._costs, x0) if tol > 0 else None
         self._diagonal = np.ones(len(x0))
         if self._optimum is not None and self._costs.has_curvature:
             diagonal = self._costs.evaluate(self._optimum[None], Curvature.DIAGONAL).curvature[0]
@@ -29,41 +33,22 @@ class Referee:
         return Ending.CONVERGED if all(size <= self._tol for size in sizes) else None
 
 
-class _Summed(Costs):
-    """All agents' costs, as if they were one agent's."""
-
-    n_agents = 1
-
-    def __init__(self, batches: list[Costs]) -> None:
-        self._batches, first = batches, batches[0]
-        self.size, self.resolution = first.size, first.resolution
-        self.has_curvature, self.may_separate = first.has_curvature, first.may_separate
-
-    def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
-        each = [costs.evaluate(x.repeat(costs.n_agents, 0), curvature) for costs in self._batches]
-        return Evaluation(*(_total(list(field)) for field in zip(*each, strict=True)))
-
-    def flatness(self, x: Array, direction: Array) -> Array:
-        return _total(
-            [
-                costs.flatness(x.repeat(costs.n_agents, 0), direction.repeat(costs.n_agents, 0))
-                for costs in self._batches
-            ]
-        )
-
-
-def _total(batches: list[Array]) -> Array:
-    return np.concatenate(batches).sum(axis=0, keepdims=True)
-
-
-def _optimum(costs: Costs, x0: Array) -> Array | None:
+def tight_optimum(costs: Costs, x0: Array) -> Array | None:
     """A tight one-agent fit, or None if the costs have no minimiser that it can find."""
-    backend = NRC() if costs.has_curvature and costs.size <= 2_000 else GDC()
+    for tol in TIGHT_TOLERANCES:
+        x0, ending = _descend(costs, x0, tol)
+        if ending is not Ending.STALLED:
+            break
+    return x0 if ending is Ending.CONVERGED else None
+
+
+def _descend(costs: Costs, x0: Array, tol: float) -> tuple[Array, Ending | None]:
+    backend = NRC() if costs.has_curvature and costs.size <= MAX_NEWTON_SIZE else GDC()
     link = BatchLink(Network(nx.empty_graph(1)))
-    steps, reply = backend._solve(Session(costs, x0[None], 1, 1e-13, "tree", link)), None
+    steps, reply = backend._solve(Session(costs, x0[None], 1, tol, "tree", link)), None
     for _ in range(3 * backend._max_iter):
         step = steps.send(reply)
         if isinstance(step, Iteration) and step.ending:
-            return step.x[0] if step.ending is Ending.CONVERGED else None
+            return np.array(step.x[0]), step.ending
         reply = None if isinstance(step, Iteration) else link.total(step)
-    return None
+    return x0, None

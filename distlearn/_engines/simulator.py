@@ -9,6 +9,7 @@ import numpy as np
 from distlearn._costs.threads import shared_cores
 from distlearn._engines.batch_link import BatchLink
 from distlearn._engines.events import Events
+from distlearn._engines.gossip import gossip
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.referee import Referee
 from distlearn._engines.swarm import Swarm
@@ -34,6 +35,9 @@ def simulate(
         if not plan.asynchronous:
             return _simulate_rounds(plan, network, everyone, watcher)
         events = Events(hazards, rng)
+        if not plan.backend._tuning_free:
+            outcome = gossip(plan, network, everyone, hazards, events, watcher)
+            return watcher.finish(outcome, events.rounds, events.bytes, [])
         swarm = Swarm(plan, network, everyone, hazards, events, watcher)
         return watcher.finish(swarm.run(), events.rounds, events.bytes, swarm.lost)
 

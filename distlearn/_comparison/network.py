@@ -1,0 +1,94 @@
+"""Draw the graph of a fitted estimator."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from distlearn._comparison.drawing import add_legend, axes_or_new
+from distlearn._costs.base import Array
+from distlearn._estimators.base import DistributedLinearModel
+
+MAX_NAMED_AGENTS = 50
+MAX_STRESS_AGENTS = 200  # the better layout takes time as their number cubed
+MAX_ARROWS = 500
+
+
+def plot_network(fitted: Any, ax: Any = None) -> Any:
+    """Draw the agents and their links, with each node's area for the rows that it held.
+
+    Agents with no rows are hollow, and those that crashed are red. Up to 50 agents are named.
+    Nodes that all have a ``pos`` attribute are drawn there.
+
+    Parameters
+    ----------
+    fitted : distlearn estimator
+        After ``fit``.
+    ax : matplotlib Axes, default=None
+        None makes a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from distlearn import DistributedLogisticRegression, plot_network
+    >>> model = DistributedLogisticRegression(random_state=0).fit(*load_iris(return_X_y=True))
+    >>> plot_network(model).get_title()
+    '10 agents, 150 rows'
+    """
+    if not isinstance(fitted, DistributedLinearModel):
+        raise ValueError(
+            f"plot_network takes a fitted distlearn estimator; got a {type(fitted).__name__}. "
+            "For a pipeline pass its last step, and for a search its best_estimator_."
+        )
+    check_is_fitted(fitted)
+    ax = axes_or_new(ax, (7, 5.5))
+    graph, rows = fitted.graph_, np.asarray(fitted.agent_n_samples_)
+    places = _layout(graph)
+    largest = float(np.clip(9_000 / len(graph), 12, 600))
+    area_of_row = largest / max(rows.max(), 1)
+    areas = np.maximum(rows * area_of_row, largest / 20)
+    arrows = graph.is_directed() and graph.number_of_edges() <= MAX_ARROWS
+    nx.draw_networkx_edges(graph, places, ax=ax, edge_color="0.7", node_size=areas, arrows=arrows)
+    colours = np.array(["C3" if name in fitted.lost_sites_ else "C0" for name in graph])
+    faces = np.where(rows > 0, colours, "white")
+    ax.scatter(*np.array(list(places.values())).T, s=areas, c=faces, edgecolors=colours, zorder=2)
+    if len(graph) <= MAX_NAMED_AGENTS:
+        for (name, place), area in zip(places.items(), areas, strict=True):
+            above = {"xytext": (0, np.sqrt(area) / 2 + 2), "textcoords": "offset points"}
+            ax.annotate(str(name), place, ha="center", size="small", parse_math=False, **above)
+    _add_key(ax, rows, areas, bool(fitted.lost_sites_))
+    ax.set(title=f"{len(graph):,} agents, {int(rows.sum()):,} rows", aspect="equal")
+    ax.margins(0.08)
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(graph: nx.Graph) -> dict[Hashable, Array]:
+    given = nx.get_node_attributes(graph, "pos")
+    if len(given) == len(graph) and all(np.shape(place) == (2,) for place in given.values()):
+        return {name: np.array(given[name], dtype=float) for name in graph}
+    plain = nx.Graph(graph)
+    if len(graph) <= MAX_STRESS_AGENTS:
+        return nx.kamada_kawai_layout(plain)
+    return nx.circular_layout(plain)
+
+
+def _add_key(ax: Any, rows: Array, areas: Array, any_lost: bool) -> None:
+    from matplotlib.lines import Line2D
+
+    def dot(area: float, face: str, edge: str) -> Line2D:
+        return Line2D([], [], linestyle="", marker="o", ms=np.sqrt(area), mfc=face, mec=edge)
+
+    key = {
+        f"{int(rows[i]):,} rows": dot(areas[i], "C0" if rows[i] else "white", "C0")
+        for i in (rows.argmax(), rows.argmin())
+    }
+    if any_lost:
+        key["crashed"] = dot(60, "C3", "C3")
+    add_legend(ax, list(key.values()), list(key), labelspacing=1.6, handletextpad=1.2, borderpad=1)

@@ -1,0 +1,19 @@
+"""The exact local minimisations that some papers' boxes ask for."""
+
+import numpy as np
+
+from distlearn._costs.base import Array, Costs
+from distlearn.backends._proximal import proximal_point
+
+MAX_NEWTON_STEPS = 200
+
+
+def argmin(costs: Costs, start: Array, tilt: Array, anchor: Array, hold: Array) -> Array:
+    """Each agent's minimiser of f(x) + tiltᵀx + hold ‖x − anchor‖² / 2, or NaN if it has none."""
+    metric = np.eye(costs.size)
+    try:
+        return proximal_point(
+            costs, start, tilt, anchor, hold, metric, shrink=0.0, max_steps=MAX_NEWTON_STEPS
+        )
+    except np.linalg.LinAlgError:
+        return np.full(start.shape, np.nan)

@@ -1,0 +1,103 @@
+"""What the published recursions share: what they refuse, and how an engine gets hold of them."""
+
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distlearn._checks import check_choice, check_number
+from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._network.exchange import Place
+from distlearn._network.link import Link
+from distlearn.backends._base import Backend, Conditions, Iteration, Session, unreliable
+from distlearn.published._agents import Agent
+
+SCHEDULES = ("random", "permutation", "sequential")
+
+
+class Published(Backend):
+    _tuning_free = False
+    _max_iter = 5_000
+    _curvature = Curvature.NONE
+
+    def _refusal(self, conditions: Conditions) -> str | None:
+        if conditions.kinked:
+            return 'loss="huber", which is not twice differentiable (it serves loss="smooth")'
+        if conditions.l1:
+            return "an L1 penalty"
+        if conditions.remote:
+            return "rows on other machines, as only the simulator can tell when it has finished"
+        if self._curvature is not Curvature.NONE and not conditions.hessians:
+            return "costs with no hessian"
+        return self._network_refusal(conditions)
+
+    @abstractmethod
+    def _network_refusal(self, conditions: Conditions) -> str | None: ...
+
+    def _check_positive(self, *names: str) -> None:
+        for name in names:
+            check_number(getattr(self, name), name, 0, ends="()")
+
+    def _step_advice(self, *names: str) -> str:
+        values = ", ".join(f"{name}={getattr(self, name):g}" for name in names)
+        return (
+            f"Its step size is set by {values}: too large diverges, and too small crawls. "
+            'Tune it, or use backend="nrc", which needs no tuning.'
+        )
+
+    def _advice(self) -> str:
+        return self._step_advice("step")
+
+
+class Synchronous(Published):
+    """An iteration is one round."""
+
+    def _network_refusal(self, conditions: Conditions) -> str | None:
+        return unreliable(conditions)
+
+    @abstractmethod
+    def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
+        """Yield the batch's estimates after each round, for ever."""
+
+    def _solve(self, session: Session) -> Generator[Any, Any, None]:
+        assert session.link is not None
+        estimates = self._recursion(session.costs, session.x0, session.link)
+        while True:
+            with np.errstate(all="ignore"):  # the engine reports divergence
+                x = next(estimates)
+            yield Iteration(x)
+
+
+class Asynchronous(Published):
+    """An iteration is as many wakes as there are agents."""
+
+    schedule: str
+    # A broadcast expects no reply, so it may go one way or be lost.
+    _one_way = False
+
+    def _validate(self) -> None:
+        check_choice(self.schedule, "schedule", SCHEDULES)
+
+    def _asynchronous(self, conditions: Conditions) -> bool:
+        return True
+
+    def _network_refusal(self, conditions: Conditions) -> str | None:
+        faults = conditions.faults or frozenset()
+        if conditions.directed and not self._one_way:
+            return "a directed graph"
+        served = {"loss", "burst", "duplicate", "outages"} if self._one_way else set()
+        if others := sorted(faults - served - {"wake_rates"}):
+            return f"Faults with {' and '.join(others)}"
+        if "wake_rates" in faults and self.schedule != "random":
+            return 'Faults with wake_rates, unless its schedule is "random"'
+        return None
+
+    @abstractmethod
+    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
+        """`costs` is a batch of one, and `x` a vector."""
+
+    def _solve(self, session: Session) -> Generator[Any, Any, None]:
+        """One step, which never ends: an agent, for the engine to give a `Place` and to wake."""
+        yield partial(self._agent, session.costs, session.x0[0])
