@@ -45,6 +45,7 @@ class Moments:
     def of_nothing(cls, n_columns: int) -> "Moments":
         return cls(0.0, np.zeros(n_columns), np.zeros(n_columns))
 
+    @np.errstate(all="ignore")  # whoever reads the total looks for overflow
     def __add__(self, other: "Moments") -> "Moments":
         if not self.weight or not other.weight:
             return self if self.weight else other

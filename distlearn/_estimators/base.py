@@ -241,7 +241,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.to_stored(vars(self))
+        return storage.to_stored(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(storage.from_stored(state))

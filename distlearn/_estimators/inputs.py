@@ -22,8 +22,8 @@ def check_no_text(X: Any) -> None:
                 X.iloc[:, place].dropna().astype(float)
             except (TypeError, ValueError):
                 raise ValueError(
-                    f"Column {X.columns[place]!r} holds text or dates, which could not be converted "
-                    "to float. Encode it as numbers, or drop it."
+                    f"Column {X.columns[place]!r} holds text or dates, which could not be "
+                    "converted to float. Encode it as numbers, or drop it."
                 ) from None
 
 

@@ -121,7 +121,7 @@ def read_costs(costs: Any) -> list[Any]:
     for i, cost in enumerate(listed):
         if not all(callable(getattr(cost, name, None)) for name in ("value", "gradient")):
             raise ValueError(
-                f"costs[{i}] needs methods value(x) and gradient(x). distlearn.Cost wraps functions."
+                f"costs[{i}] needs methods value(x) and gradient(x); see distlearn.Cost."
             )
     return listed
 

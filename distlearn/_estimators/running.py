@@ -86,7 +86,7 @@ def _shortfall(plan: Plan, run: Run) -> str:
     if run.outcome.ending is Ending.STALLED:
         return (
             "did not converge: rounding hides any further progress, so the problem is "
-            "ill-conditioned or not smooth. Drop nearly collinear columns or strengthen the penalty."
+            "ill-conditioned or not smooth. Drop nearly collinear columns or raise the penalty."
         )
     if run.outcome.ending is Ending.MAX_ITER:
         return f"did not converge in max_iter={plan.max_iter} iterations. Raise max_iter."

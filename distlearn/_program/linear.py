@@ -52,7 +52,7 @@ class LinearTask(Task):
         check_memory(size, batch, backend, covariance=self.cov_type is not None)
         design = Design(coded.shards, self.n_features, self.intercept, batch.threads)
         centre, inverse_scale = np.zeros(self.n_features), np.ones(self.n_features)
-        penalised, n_rows = inverse_scale, 1.0
+        penalised, n_rows = inverse_scale, np.inf
         if rescale:
             moments: Moments = yield Total(design.moments())
             centre, inverse_scale, penalised = self._columns(moments, coded, backend._tuning_free)
@@ -67,13 +67,14 @@ class LinearTask(Task):
             return np.r_[by_margin, [0] * loss.fits_scale] / batch.n_agents
 
         # A column that is left out is all zeros, so any ridge pins its coefficient to 0.
-        pinned = (inverse_scale == 0) * n_rows * coded.curvature
+        pinned = np.where(inverse_scale == 0, n_rows * coded.curvature, 0)
         costs = LinearCosts(
             design,
             loss,
             ridge=shared_out(self.ridge * target.scale * penalised**2 + pinned),
             l1=shared_out(self.l1 * penalised) if self.l1 else None,
             strictly_convex=self.ridge > 0 and not loss.fits_scale,
+            slope_unit=n_rows / batch.n_agents if target.classes is None else np.inf,
             may_separate=target.classes is not None and self.ridge == self.l1 == 0,
         )
         frame = Frame(centre, inverse_scale, self.intercept, loss.fits_scale, target)

@@ -59,7 +59,7 @@ class Peer:
                 Packet(self._clock, self.losses, self.step, self._opening, content),
                 self._overhead + n_bytes,
             )
-            for targets, content, n_bytes in messages or [(self._place.successors, None, 0)]
+            for targets, content, n_bytes in messages or [Message(self._place.successors, None, 0)]
         ]
 
     def receive(self, sender: int, packet: Packet) -> None:

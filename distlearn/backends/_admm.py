@@ -1,15 +1,15 @@
 """Edge-based ADMM whose penalty is a matrix: a multiple of the agents' mean curvature."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array, Curvature
+from distlearn._costs.base import Array, Curvature, Evaluation
 from distlearn._network.steps import Total
 from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
-from distlearn.backends._model import Point, relative_size
+from distlearn.backends._model import Point, relative_size, slope_left
 from distlearn.backends._newton import Newton
 from distlearn.backends._proximal import proximal_point
 from distlearn.backends._triangles import pack, unpack
@@ -78,11 +78,22 @@ class _Check(NamedTuple):
 
 
 def _check(session: Session, x: Array) -> Generator[Any, Any, _Check]:
-    """Measure how far the agents are from their mean, and their mean from the optimum."""
-    costs, size = session.costs, session.costs.size
+    """Guiding curvature makes the better penalty, but only the true one may end the run."""
     mean = (yield Total(x)) / session.n_agents
+    check = yield from _measure(session, x, mean, session.costs.try_point)
+    if check.ending is Ending.CONVERGED and session.costs.slope_unit < np.inf:
+        strict = yield from _measure(session, x, mean, session.costs.evaluate)
+        return strict._replace(triangle=check.triangle)
+    return check
+
+
+def _measure(
+    session: Session, x: Array, mean: Array, evaluate: Callable[[Array, Curvature], Evaluation]
+) -> Generator[Any, Any, _Check]:
+    """How far the agents are from their mean, and their mean from the optimum."""
+    costs, size = session.costs, session.costs.size
     with np.errstate(all="ignore"):
-        value, gradient, curvature = costs.try_point(np.broadcast_to(mean, x.shape), Curvature.FULL)
+        value, gradient, curvature = evaluate(np.broadcast_to(mean, x.shape), Curvature.FULL)
         parts = np.column_stack([np.abs(value), (x - mean) ** 2, gradient, pack(curvature)])
 
     @np.errstate(all="ignore")
@@ -92,9 +103,11 @@ def _check(session: Session, x: Array) -> Generator[Any, Any, _Check]:
         )
         if not np.isfinite(total).all():
             return _Check(triangle, np.inf, Ending.DIVERGED)
-        newton = Newton().propose(Point(mean, level[0], gradient, triangle), np.inf)
+        point = Point(mean, level[0], gradient, triangle)
+        newton = Newton().propose(point, np.inf)
         gaps = newton.full_step, np.sqrt(scatter)
         distance = max(relative_size(gap, mean, newton.diagonal) for gap in gaps)
+        distance = max(distance, slope_left(point, newton) / costs.slope_unit)
         ending = None
         if session.tol > 0 and distance <= session.tol:
             ambiguous = newton.flat is not None and costs.strictly_convex

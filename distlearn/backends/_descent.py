@@ -10,7 +10,7 @@ import numpy as np
 
 from distlearn._costs.base import Array
 from distlearn.backends._base import Ending
-from distlearn.backends._model import Model, Point, Proposal, clip, norm, relative_size
+from distlearn.backends._model import Model, Point, Proposal, clip, norm, relative_size, slope_left
 from distlearn.backends._report import Report, read_report
 
 MAX_WASTE = 0.9
@@ -43,8 +43,10 @@ class Decision(NamedTuple):
 
 
 class Descent:
-    def __init__(self, model: Model, x: Array, tol: float, l1: Array | None) -> None:
-        self.model, self.x, self.tol, self.l1 = model, x, tol, l1
+    def __init__(
+        self, model: Model, x: Array, tol: float, l1: Array | None, slope_unit: float
+    ) -> None:
+        self.model, self.x, self.tol, self.l1, self.slope_unit = model, x, tol, l1, slope_unit
         self.last = Decision(True, np.zeros(len(x)), Record(radius=10 * max(1, norm(x))))
         self.gradient: Array | None = None  # the mean, at x
         self.gain = np.inf  # what the tangent promises for the step on trial
@@ -104,7 +106,7 @@ class Descent:
         step, record = self.last.step * np.clip(0.5 / waste, 0.1, 0.5), self.last.record
         lost_in_rounding = self.gain <= 1e-20 * record.gained or norm(step) <= 1e-14 * norm(self.x)
         record = record._replace(
-            radius=max(norm(step), 1e-100), stretch=1.0, idle=record.idle + lost_in_rounding
+            radius=max(norm(step), 1e-100), stretch=1.0, idle=record.idle + int(lost_in_rounding)
         )
         stalled = self.tol > 0 and record.idle >= 2 * self.model.patience
         return Decision(False, step, record, ending=Ending.STALLED if stalled else None)
@@ -162,6 +164,7 @@ class Descent:
     def _distance(self, record: Record, point: Point, proposal: Proposal) -> float:
         """An estimate of the relative distance to the optimum."""
         distance = relative_size(proposal.full_step, point.x, proposal.diagonal)
+        distance = max(distance, slope_left(point, proposal) / self.slope_unit)
         if self.model.exact_curvature:
             return distance
         # A quasi-Newton step is short along any soft direction that it has not learnt. So ask

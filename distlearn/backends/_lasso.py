@@ -5,13 +5,9 @@ from scipy.linalg import lapack
 
 from distlearn._costs.base import Array
 
-# Holds still the directions in which the optimum is not unique. The fixed point is unchanged.
-DAMPING = 1e-8
-
 
 def lasso_step(matrix: Array, gradient: Array, x: Array, l1: Array) -> Array:
-    """The w that minimises gᵀ(w − x) + ½ (w − x)ᵀ H (w − x) + Σ l1 |w|, for H with diagonal 1."""
-    matrix = matrix + DAMPING * np.eye(len(x))
+    """The w that minimises gᵀ(w − x) + ½ (w − x)ᵀ H (w − x) + Σ l1 |w|, for H positive definite."""
     w, slope, settled = x.copy(), gradient.copy(), False
     for _ in range(20 * len(x) + 100):
         free = (w != 0) | (l1 == 0)

@@ -59,3 +59,9 @@ def relative_size(step: Array, x: Array, diagonal: Array) -> float:
     unit = np.sqrt(diagonal / diagonal.max())
     weighted = norm(unit * step) / max(norm(unit * x), 1e-3 * unit.min())
     return float(max(norm(step) / max(1, norm(x)), weighted))
+
+
+def slope_left(point: Point, proposal: Proposal) -> float:
+    """The gradient beyond rounding. Near a kink every step is short, and only this tells."""
+    rounding = 1e-15 * proposal.diagonal * max(1, norm(point.x))
+    return float(np.max(np.abs(point.gradient) - rounding))

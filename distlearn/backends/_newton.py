@@ -9,6 +9,8 @@ from distlearn.backends._model import Model, Point, Proposal, clip, norm
 from distlearn.backends._triangles import pack, unpack
 
 WELL_CONDITIONED = 1e-11
+# Holds still the directions in which a lasso is not unique. The fixed point is unchanged.
+LASSO_DAMPING = 1e-8
 FLAT = 1e-14  # of the largest eigenvalue, with the diagonal scaled to 1
 
 
@@ -27,10 +29,11 @@ class Newton(Model):
         diagonal = np.abs(matrix.diagonal()) + 1e-200
         unit = np.sqrt(diagonal)
         scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
+        factor, flat = _cholesky(scaled), None
         if self.l1 is not None:
+            scaled += (factor is None) * LASSO_DAMPING * np.eye(len(unit))
             target = lasso_step(scaled, gradient, point.x * unit, self.l1 / unit) / unit
             return Proposal(clip(target - point.x, radius), target - point.x, diagonal)
-        factor, flat = _cholesky(scaled), None
         if factor is not None:
             step = -lapack.dpotrs(factor, gradient)[0] / unit
         else:

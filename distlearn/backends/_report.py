@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distlearn._costs.base import Array, Costs, Curvature, Evaluation
-from distlearn.backends._model import Model
+from distlearn.backends._model import Model, norm
 
 HEADER = 3
 # Stands for infinity or NaN, which would spoil every average that they touch.
@@ -60,6 +60,6 @@ class Reporter:
         by_values = after.value - before.value - before.gradient @ step
         by_slopes = (after.gradient - before.gradient) @ step / 2
         rounding = 1e-12 * (np.abs(before.value) + np.abs(before.gradient) @ np.abs(x))
-        too_short = np.linalg.norm(step) < self.costs.resolution * max(1, np.linalg.norm(x))
+        too_short = norm(step) < self.costs.resolution * max(1, norm(x))
         lost = too_short | (np.abs(by_values - by_slopes) <= rounding)
         return np.maximum(np.where(lost, by_slopes, by_values), 0)

@@ -43,14 +43,16 @@ class Staged(Backend):
 
     def _solve(self, session: Session) -> Generator[Any, Any, None]:
         costs, model = session.costs, self._model(session.costs)
-        descent = Descent(model, session.x0[0], session.tol, costs.l1)
+        descent = Descent(model, session.x0[0], session.tol, costs.l1, costs.slope_unit)
         reporter = Reporter(costs, self._curvature_of(costs), model)
         tracker = _Tracker(reporter.gradient_columns)
         recounts = MAX_RECOUNTS if session.averaging == "tree" else 0
         values = np.full(costs.n_agents, np.nan)
+        # A start that may be near the optimum would be lost in the error of a first rough average.
+        exact = bool(descent.x.any())
         while True:
-            reports, exact = reporter.report(descent.x, descent.last.step), True
-            if recounts < MAX_RECOUNTS:
+            reports = reporter.report(descent.x, descent.last.step)
+            if not (exact := exact or recounts >= MAX_RECOUNTS):
                 averaged: Averaged = yield Average(tracker.add(reports), tracker.columns, descent)
                 decision, estimates = averaged
                 exact = _in_doubt(decision, model) or tracker.swamped(decision.record)
@@ -66,6 +68,7 @@ class Staged(Backend):
             ending = yield from _diagnose(costs, descent)
             x = np.broadcast_to(descent.x, session.x0.shape)
             yield Iteration(x, values, ending)
+            exact = False
 
 
 def _in_doubt(decision: Decision, model: Model) -> bool:

@@ -1,0 +1,36 @@
+import networkx as nx
+import pytest
+from hypothesis import HealthCheck, settings
+
+from distlearn.datasets import load_housing, load_spambase
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def read_only(arrays):
+    for array in arrays:
+        array.flags.writeable = False
+    return arrays
+
+
+@pytest.fixture(scope="session")
+def spambase():
+    return read_only(load_spambase(return_X_y=True))
+
+
+@pytest.fixture(scope="session")
+def housing():
+    return read_only(load_housing(return_X_y=True))
+
+
+@pytest.fixture
+def reference_graph():
+    return nx.random_geometric_graph(30, 0.3, seed=34)

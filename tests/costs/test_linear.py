@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import helmert
+
+from distlearn._costs import design
+from distlearn._costs.base import Curvature
+from distlearn._costs.huber import HuberWithScale, SmoothHuber
+from distlearn._costs.linear import LinearCosts
+from distlearn._costs.logistic import Logistic
+from distlearn._costs.multinomial import Multinomial
+from distlearn._costs.rows import Rows
+from distlearn._costs.threads import Threads
+
+LOSSES = {
+    "logistic": (Logistic(), [-1, 1]),
+    "multinomial": (Multinomial(helmert(3)), [0, 1, 2]),
+    "huber": (HuberWithScale(1.35), [-3.3, 0.1, 2.2]),
+    "smooth": (SmoothHuber(0.5), [-3.3, 0.1, 2.2]),
+}
+SHARES = [np.arange(25), np.arange(0), np.arange(25, 28), np.arange(28, 32)]
+
+
+@pytest.fixture
+def table(monkeypatch):
+    monkeypatch.setattr(design, "BLOCK_VALUES", 1)  # so that rows are cut, stacked and padded
+    monkeypatch.setattr(design, "MIN_BLOCK_ROWS", 10)
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((32, 3)) * (rng.random((32, 3)) < 0.6) + [0, 0, 50], rng.random(32)
+
+
+def make_design(X, targets, weights):
+    shards = [[Rows(X, rows, targets[rows], weights[rows])] for rows in SHARES]
+    return design.Design(shards, 3, True, Threads())
+
+
+def central_differences(function, x, step=1e-6):
+    columns = [function(x + step * unit) - function(x - step * unit) for unit in np.eye(x.shape[1])]
+    return np.stack(columns, axis=-1) / (2 * step)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("name", LOSSES)
+def test_derivatives_match_differences(table, name, form):
+    (X, weights), (loss, values), rng = table, LOSSES[name], np.random.default_rng(1)
+    rows = make_design(form(X), rng.choice(values, len(X)), weights)
+    rows.standardise(X.mean(axis=0), 1 / X.std(axis=0))
+    size = 4 * loss.n_margins + loss.fits_scale
+    costs, x = LinearCosts(rows, loss, rng.random(size)), rng.standard_normal((4, size))
+    _, gradient, hessian = costs.evaluate(x, Curvature.FULL)
+    assert_allclose(gradient, central_differences(lambda x: costs.evaluate(x)[0], x), atol=1e-6)
+    assert_allclose(hessian, central_differences(lambda x: costs.evaluate(x)[1], x), atol=1e-6)
+    assert_allclose(costs.evaluate(x, Curvature.DIAGONAL)[2], np.einsum("aii->ai", hessian))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_moments_pool_exactly(table, form):
+    X, weights = table
+    X = X + np.array([0, 0, 1e9])
+    first, *others = make_design(form(X), weights, weights).moments()
+    pooled = sum(others, first)
+    mean = np.average(X, axis=0, weights=weights)
+    assert_allclose(pooled.mean, mean)
+    assert_allclose(pooled.squares, weights @ (X - mean) ** 2, rtol=1e-6)
