@@ -54,13 +54,16 @@ def plot_network(fitted: Any, ax: Any = None) -> Any:
     area_of_row = largest / max(rows.max(), 1)
     areas = np.maximum(rows * area_of_row, largest / 20)
     arrows = graph.is_directed() and graph.number_of_edges() <= MAX_ARROWS
-    nx.draw_networkx_edges(graph, places, ax=ax, edge_color="0.7", node_size=areas, arrows=arrows)
+    heads = {"arrowsize": 18} if arrows else {}
+    nx.draw_networkx_edges(
+        graph, places, ax=ax, edge_color="0.7", node_size=areas, arrows=arrows, **heads
+    )
     colours = np.array(["C3" if name in fitted.lost_sites_ else "C0" for name in graph])
     faces = np.where(rows > 0, colours, "white")
     ax.scatter(*np.array(list(places.values())).T, s=areas, c=faces, edgecolors=colours, zorder=2)
     if len(graph) <= MAX_NAMED_AGENTS:
         for (name, place), area in zip(places.items(), areas, strict=True):
-            above = {"xytext": (0, np.sqrt(area) / 2 + 2), "textcoords": "offset points"}
+            above = {"xytext": (0, np.sqrt(area) / 2 + 4), "textcoords": "offset points"}
             ax.annotate(str(name), place, ha="center", size="small", parse_math=False, **above)
     _add_key(ax, rows, areas, bool(fitted.lost_sites_))
     ax.set(title=f"{len(graph):,} agents, {int(rows.sum()):,} rows", aspect="equal")

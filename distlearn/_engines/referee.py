@@ -33,6 +33,7 @@ class Referee:
         return Ending.CONVERGED if all(size <= self._tol for size in sizes) else None
 
 
+@np.errstate(all="ignore")  # costs with no minimiser overflow
 def tight_optimum(costs: Costs, x0: Array) -> Array | None:
     """A tight one-agent fit, or None if the costs have no minimiser that it can find."""
     for tol in TIGHT_TOLERANCES:
