@@ -11,21 +11,19 @@ from distlearn._engines.faults import Faults
 from distlearn._network.graph import Network, list_names
 from distlearn._network.survivors import Losses
 
-LONGEST_WAIT = 100_000  # rounds; a longer outage counts as one that never ends
+LONGEST_WAIT = 100_000  # rounds; by default a longer outage counts as one that never ends
 
 
 class Outage(NamedTuple):
     links: frozenset[tuple[int, int]]
     first: int
     last: float
-
-    @property
-    def for_good(self) -> bool:
-        return self.last - self.first > LONGEST_WAIT
+    for_good: bool
 
 
 class Hazards:
-    def __init__(self, faults: Faults | None, network: Network) -> None:
+    def __init__(self, faults: Faults | None, network: Network, bounded: bool = False) -> None:
+        """`bounded` says that the user's own `max_rounds` will end any wait."""
         if faults is not None and not isinstance(faults, Faults):
             raise ValueError(f"faults must be a distlearn.Faults or None; got {faults!r}.")
         self._network, self.declared = network, faults is not None
@@ -47,7 +45,7 @@ class Hazards:
             check_count(moment, "A round in Faults.crashes", 0)
         if not isinstance(faults.outages, list | tuple):
             raise ValueError(f"Faults.outages must be a list; got {faults.outages!r}.")
-        self.outages = [self._outage(outage) for outage in faults.outages]
+        self.outages = [self._outage(outage, bounded) for outage in faults.outages]
 
     def in_use(self) -> frozenset[str] | None:
         used = {
@@ -93,7 +91,7 @@ class Hazards:
             raise ValueError(f"Faults.{parameter} must be a dict by agent; got {values!r}.")
         return {self._number(name, parameter): value for name, value in (values or {}).items()}
 
-    def _outage(self, outage: Any) -> Outage:
+    def _outage(self, outage: Any, bounded: bool) -> Outage:
         try:
             edges, first, last = outage
             if iter(edges) is edges:
@@ -112,4 +110,5 @@ class Hazards:
             raise ValueError(f"Faults.outages names {list_names(missing)}: not edges of the graph.")
         if not self._network.directed:
             links |= {(j, i) for i, j in links}
-        return Outage(frozenset(links), first, last)
+        for_good = last == math.inf or (last - first > LONGEST_WAIT and not bounded)
+        return Outage(frozenset(links), first, last, for_good)

@@ -184,7 +184,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
                 warm_start=start if same_width else None,
             )
             network = build_network(self.topology, self.n_agents, holdings.sites, seeds.graph)
-            hazards = Hazards(self.faults, network)
+            hazards = Hazards(self.faults, network, bounded=self.max_rounds is not None)
             limits = self.tol, self.max_iter, self.max_rounds
             conditions = {"remote": holdings.remote, **self._conditions()}
             plan = make_plan(task, self.backend, network, hazards, *limits, **conditions)

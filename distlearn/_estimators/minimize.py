@@ -147,7 +147,8 @@ def attempt(
     network = build_network(topology, n if isinstance(topology, str) else None, None, seeds.graph)
     if network.n_agents != n:
         raise ValueError(f"There are {n} costs, but the graph has {network.n_agents} nodes.")
-    hazards, hessians = Hazards(faults, network), all(map(has_hessian, costs))
+    hazards = Hazards(faults, network, bounded=limits[-1] is not None)
+    hessians = all(map(has_hessian, costs))
     plan = make_plan(
         CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians),
         backend,

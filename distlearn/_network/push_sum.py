@@ -15,7 +15,7 @@ from distlearn._network.payload import payload_bytes
 from distlearn._network.steps import Average
 
 RESERVE = 1e-2  # of weight that is never pushed, or a long cut would underflow it
-SETTLED = 0.05
+SETTLED = 0.15
 WAKES_BETWEEN_FORCED_VOTES = 8
 MAX_BALLOTS = 100  # then the agents stop estimating, and the judge's `abstain` stands
 

@@ -25,6 +25,7 @@ class Record(NamedTuple):
     stretch: float = 1.0  # the factor on the model's step
     first_level: float = 0.0
     gained: float = 0.0
+    distance: float = np.inf
     best_distance: float = np.inf
     idle: int = 0  # stages at the level of rounding since `best_distance` halved
     softest: float = np.inf  # true curvature along the steps near here, beside the diagonal's
@@ -54,6 +55,11 @@ class Descent:
     @property
     def trial(self) -> Array:
         return self.x + self.last.step
+
+    @property
+    def finishing(self) -> bool:
+        """Whether the next stage may be the last: Newton's method squares the distance."""
+        return self.model.exact_curvature and self.last.record.distance < np.sqrt(self.tol)
 
     def propose(self, mean: Array) -> Decision:
         report = read_report(mean, len(self.x))
@@ -128,7 +134,7 @@ class Descent:
         )
         record = self._note_curvature(record, report, proposal)
         distance = self._distance(record, point, proposal)
-        record = self._note_progress(record, point, proposal, distance)
+        record = self._note_progress(record._replace(distance=distance), point, proposal)
         ending = self._ending(record, distance)
         stretched = record.stretch > 1 and ending is None
         return Decision(
@@ -173,10 +179,8 @@ class Descent:
         pull = relative_size(point.gradient / proposal.diagonal, point.x, proposal.diagonal)
         return max(distance, pull / softest)
 
-    def _note_progress(
-        self, record: Record, point: Point, proposal: Proposal, distance: float
-    ) -> Record:
-        gain = self._promise(point.x, point.gradient, proposal.step)
+    def _note_progress(self, record: Record, point: Point, proposal: Proposal) -> Record:
+        distance, gain = record.distance, self._promise(point.x, point.gradient, proposal.step)
         if gain > 1e-14 * point.level and distance > GOOD_ENOUGH:
             return record._replace(best_distance=np.inf, idle=0)
         if distance < record.best_distance / 2:

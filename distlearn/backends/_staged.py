@@ -68,7 +68,7 @@ class Staged(Backend):
             ending = yield from _diagnose(costs, descent)
             x = np.broadcast_to(descent.x, session.x0.shape)
             yield Iteration(x, values, ending)
-            exact = False
+            exact = descent.finishing  # an ending needs an exact sum in any case
 
 
 def _in_doubt(decision: Decision, model: Model) -> bool:
