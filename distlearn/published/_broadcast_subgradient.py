@@ -26,8 +26,8 @@ class BroadcastSubgradient(Asynchronous):
 
     References
     ----------
-    The paper that introduces robust asynchronous Newton-Raphson consensus (ra-NRC) for directed,
-    lossy networks, Algorithm 2.
+    Carli, Notarstefano, Schenato and Varagnolo, "Analysis of Newton-Raphson Consensus for
+    multi-agent convex optimization under asynchronous and lossy communications", Algorithm 2.
 
     Examples
     --------

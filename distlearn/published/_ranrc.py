@@ -30,8 +30,8 @@ class RANRC(AsynchronousNewton):
 
     References
     ----------
-    The paper that introduces robust asynchronous Newton-Raphson consensus (ra-NRC) for directed,
-    lossy networks, Algorithm 1.
+    Carli, Notarstefano, Schenato and Varagnolo, "Analysis of Newton-Raphson Consensus for
+    multi-agent convex optimization under asynchronous and lossy communications", Algorithm 1.
 
     Examples
     --------
