@@ -103,7 +103,9 @@ def test_three_classes_with_weights_and_an_agent_that_only_relays(backend):
     assert error(model, pooled_logistic(X, y, weights)) < 1e-7
 
 
-@pytest.mark.parametrize("backend", [NRC(1.0), FNRC(0.5), ADMM(6.0)], ids=str)
+@pytest.mark.parametrize(
+    "backend", [NRC(1.0), JC(0.4), FNRC(0.5), DCM(0.06, 0.05), ADMM(6.0)], ids=str
+)
 def test_the_journals_spambase_problem(backend, spambase, reference_graph):
     X, y = spambase[0][:, :3], spambase[1]
     model = logistic(backend, C=1 / 60, topology=reference_graph).fit(X, y)
