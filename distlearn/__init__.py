@@ -5,6 +5,7 @@ from distlearn._comparison.compare import compare_backends
 from distlearn._comparison.network import plot_network
 from distlearn._costs.functions import Cost
 from distlearn._engines.faults import Faults
+from distlearn._estimators.federation import Federation
 from distlearn._estimators.huber import DistributedHuberRegressor
 from distlearn._estimators.logistic import DistributedLogisticRegression
 from distlearn._estimators.minimize import minimize
@@ -14,6 +15,7 @@ __all__ = [
     "DistributedHuberRegressor",
     "DistributedLogisticRegression",
     "Faults",
+    "Federation",
     "backends",
     "compare_backends",
     "datasets",

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 
+class InputError(ValueError):
+    """Its message quotes no row, so it may leave the site where it was raised."""
+
+
 def check_number(
     value: Any, name: str, low: float, high: float = math.inf, ends: str = "[)"
 ) -> None:

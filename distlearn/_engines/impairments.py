@@ -24,6 +24,14 @@ def impairments(hazards: Hazards, random: Random) -> list[Impairment]:
     return parts
 
 
+def copies_of(parts: list[Impairment], link: tuple[int, int], now: float) -> Delays:
+    """The delay of each copy of a packet that will arrive."""
+    delays: Delays = (0.0,)
+    for impair in parts:
+        delays = impair(link, now, delays)
+    return delays
+
+
 def _outages(outages: list[Outage]) -> Impairment:
     spans = defaultdict(list)
     for outage in outages:

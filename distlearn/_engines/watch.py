@@ -64,7 +64,11 @@ class Watcher:
         self._rows.append((rounds, n_bytes, objective, apart))
         if self._bar is not None:
             self._bar.set_postfix(rounds=rounds, objective=f"{objective:.8g}", refresh=False)
-            self._bar.update()
+            self.show(len(self._rows))
+
+    def show(self, iterations: int) -> None:
+        if self._bar is not None:
+            self._bar.update(max(iterations - self._bar.n, 0))
 
     def finish(self, outcome: Outcome, rounds: int, n_bytes: int, lost: list[int]) -> Run:
         columns = {"rounds": np.int64, "bytes": np.int64, "objective": float, "disagreement": float}

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -16,9 +17,11 @@ from distlearn._checks import check_choice, check_count, check_flag
 from distlearn._costs.base import Array
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.watch import Observer, Run, Watcher, mean_of_agents
-from distlearn._estimators import inference, storage
+from distlearn._estimators import inference, lazy, storage
+from distlearn._estimators.federation import Federation
 from distlearn._estimators.holdings import Holdings, InMemory
 from distlearn._estimators.inputs import FEATURE_FORMAT, check_no_text
+from distlearn._estimators.lazy import is_dask
 from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
 from distlearn._estimators.topology import build_network
@@ -96,6 +99,27 @@ class DistributedLinearModel(BaseEstimator, ABC):
         for message, category in notices:
             warnings.warn(message, category, stacklevel=2)
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Score the predictions: accuracy for a classifier, R² for a regressor.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a ``Federation``, use its own ``score``.
+        y : array-like of shape (n_samples,)
+            The true targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+        """
+        if is_dask(X):
+            return lazy.score(self, X, y, sample_weight)
+        metric = accuracy_score if is_classifier(self) else r2_score
+        return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with their standard errors. It needs ``cov_type``.
@@ -193,6 +217,10 @@ class DistributedLinearModel(BaseEstimator, ABC):
         return Attempt(plan, network, holdings, run)
 
     def _holdings(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> Holdings:
+        if isinstance(X, Federation) or is_dask(X):
+            from distlearn._estimators.remote import OnWorkers  # loads Dask
+
+            return OnWorkers(self, X, y, sample_weight, sites)
         return InMemory(self, X, y, sample_weight, sites)
 
     def _adopt(self, attempt: Attempt) -> list[tuple[str, type[Warning]]]:
@@ -230,6 +258,10 @@ class DistributedLinearModel(BaseEstimator, ABC):
 
     def _margins(self, X: Any) -> Array:
         check_is_fitted(self)
+        if isinstance(X, Federation):
+            raise ValueError(
+                "A Federation's rows stay at their sites. Use federation.score(model)."
+            )
         check_no_text(X)
         return (
             validate_data(self, X, reset=False, **FEATURE_FORMAT) @ self.coef_.T + self.intercept_

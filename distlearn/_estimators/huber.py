@@ -11,6 +11,7 @@ from distlearn._engines.watch import mean_of_agents
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.holdings import InMemory
+from distlearn._estimators.lazy import blockwise
 from distlearn._program.frame import Frame
 from distlearn._program.huber import HuberTask
 
@@ -94,6 +95,7 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
             verbose,
         )
 
+    @blockwise
     def predict(self, X: Any) -> Any:
         """Predict each row's target.
 
@@ -107,6 +109,8 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
         array of shape (n_samples,)
         """
         return self._margins(X)
+
+    score = DistributedLinearModel.score  # ahead of the mixin's, which would pull in a Dask X
 
     def _check_model(self) -> None:
         check_choice(self.loss, "loss", ["huber", "smooth"])

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array
 
 FEATURE_FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -21,7 +22,7 @@ def check_no_text(X: Any) -> None:
             try:
                 X.iloc[:, place].dropna().astype(float)
             except (TypeError, ValueError):
-                raise ValueError(
+                raise InputError(
                     f"Column {X.columns[place]!r} holds text or dates, which could not be "
                     "converted to float. Encode it as numbers, or drop it."
                 ) from None
@@ -29,27 +30,27 @@ def check_no_text(X: Any) -> None:
 
 def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
     if y is None:
-        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        raise InputError("This estimator requires y to be passed, but the target y is None.")
     if sparse.issparse(y):
-        raise ValueError("y must be dense.")
+        raise InputError("y must be dense.")
     if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
         y = np.array(y, dtype=object)  # or NumPy would turn 1 into "1"
     if pd.isna(np.asarray(y)).any():
-        raise ValueError("Input y contains NaN or a missing value. Drop those rows.")
+        raise InputError("Input y contains NaN or a missing value. Drop those rows.")
     y = column_or_1d(y, warn=True)
     if len(y) != n_rows:
-        raise ValueError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
+        raise InputError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
     if labels and (y.dtype.kind not in "fO" or any(isinstance(each, str) for each in pd.unique(y))):
         return y
     try:
         numbers = y.astype(float, copy=False)
     except (TypeError, ValueError):
         kind = "Unknown label type: y must hold text or integers" if labels else "y must be numeric"
-        raise ValueError(f"{kind}.") from None
+        raise InputError(f"{kind}.") from None
     if np.isinf(numbers).any():
-        raise ValueError("Input y contains infinity. Drop those rows.")
+        raise InputError("Input y contains infinity. Drop those rows.")
     if labels and (numbers != np.round(numbers)).any():
-        raise ValueError(
+        raise InputError(
             "Unknown label type: continuous. A classifier needs discrete classes in y; for a "
             "numeric target use DistributedHuberRegressor."
         )
@@ -67,7 +68,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
         input_name="sample_weight",
     )
     if weights.shape != (n_rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+        raise InputError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
     if (weights < 0).any():
-        raise ValueError("sample_weight has negative values. A weight is a number of repeats.")
+        raise InputError("sample_weight has negative values. A weight is a number of repeats.")
     return weights

@@ -13,6 +13,7 @@ from distlearn._engines.faults import Faults
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.holdings import InMemory
+from distlearn._estimators.lazy import blockwise
 from distlearn._program.classes import Census
 from distlearn._program.frame import Frame
 from distlearn._program.logistic import LogisticTask
@@ -94,6 +95,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
             verbose,
         )
 
+    @blockwise
     def decision_function(self, X: Any) -> Any:
         """Score each row.
 
@@ -110,6 +112,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         margins = self._margins(X)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
+    @blockwise
     def predict(self, X: Any) -> Any:
         """Predict each row's likeliest class.
 
@@ -125,6 +128,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
+    @blockwise
     def predict_proba(self, X: Any) -> Any:
         """Predict the probability of each class, in the order of ``classes_``.
 
@@ -140,6 +144,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         scores = self.decision_function(X)
         return expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(scores, axis=1)
 
+    @blockwise
     def predict_log_proba(self, X: Any) -> Any:
         """Predict the logarithm of ``predict_proba``, without underflow.
 
@@ -154,6 +159,8 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         """
         scores = self.decision_function(X)
         return log_expit(np.c_[-scores, scores]) if scores.ndim == 1 else log_softmax(scores, 1)
+
+    score = DistributedLinearModel.score  # ahead of the mixin's, which would pull in a Dask X
 
     def _check_model(self) -> None:
         check_number(self.C, "C", 0, ends="(]")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array
 from distlearn._network.graph import list_names
 
@@ -38,9 +39,9 @@ class Census:
         kinds = {_kind(label): label for label in reversed(self.weights)}
         if len(kinds) > 1:
             examples = " but ".join(self._where(label, names) for label in kinds.values())
-            raise ValueError(f"The labels are of mixed types: {examples}. Give them all one type.")
+            raise InputError(f"The labels are of mixed types: {examples}. Give them all one type.")
         if len(self.weights) == 1:
-            raise ValueError(
+            raise InputError(
                 f"The rows that have weight hold only one class, {list_names(self.weights)}. "
                 "A classifier needs at least two classes."
             )

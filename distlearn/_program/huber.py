@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array
 from distlearn._costs.huber import HuberWithScale, SmoothHuber
 from distlearn._costs.rows import Shard
@@ -65,7 +66,7 @@ def _summary(values: Array, weights: Array) -> list[tuple[float, float, float]]:
 def _pool(summaries: list[tuple[float, float, float]]) -> tuple[float, float]:
     """The median of the agents' middles, and the overall mean."""
     if not summaries:
-        raise ValueError(NO_WEIGHT)
+        raise InputError(NO_WEIGHT)
     weights, middles, means = np.array(sorted(summaries, key=lambda each: each[1])).T
     ends = np.cumsum(weights)
     return float(middles[np.searchsorted(ends, ends[-1] / 2)]), float(weights @ means / ends[-1])

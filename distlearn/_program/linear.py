@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array
 from distlearn._costs.design import Design
 from distlearn._costs.linear import LinearCosts
@@ -98,7 +99,7 @@ class LinearTask(Task):
             centre = moments.mean if self.intercept else np.zeros(self.n_features)
             square = variance + (moments.mean - centre) ** 2
         if not np.isfinite(square).all():
-            raise ValueError(
+            raise InputError(
                 f"The squares of column {list_names(np.flatnonzero(~np.isfinite(square)))} of X "
                 "overflow float64. Rescale it to below 1e150."
             )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array
 from distlearn._costs.logistic import Logistic
 from distlearn._costs.multinomial import Multinomial
@@ -35,7 +36,7 @@ class LogisticTask(LinearTask):
             ]
         )
         if not census.weights:
-            raise ValueError(NO_WEIGHT)
+            raise InputError(NO_WEIGHT)
         classes = census.classes(batch.names)
         class_weights = self._class_weights(classes, census)
         warnings = census.spelling_warnings(batch.names)
@@ -59,7 +60,7 @@ class LogisticTask(LinearTask):
             return counts.mean() / counts
         unknown = [label for label in self.class_weight if label not in census.weights]
         if unknown and any(label not in self.class_weight for label in labels):
-            raise ValueError(
+            raise InputError(
                 f"class_weight names {list_names(unknown)}, which y does not hold. "
                 f"The classes are {list_names(labels)}."
             )

@@ -5,6 +5,7 @@ from collections.abc import Generator, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from distlearn._checks import InputError
 from distlearn._costs.base import Array, Costs
 from distlearn._costs.functions import FunctionCosts
 from distlearn._costs.threads import Threads
@@ -73,7 +74,7 @@ def check_memory(size: int, batch: Batch, backend: Backend, covariance: bool = F
     user, remedy = "cov_type", "Set cov_type=None"
     if backend._holds_matrices:
         user, remedy = type(backend).__name__, 'Use backend="jc", which needs no matrices'
-    raise ValueError(
+    raise InputError(
         f"{user} would need {needed / 2**30:,.1f} GiB for the curvatures of {size:,} coefficients "
         f"at {batch.n_agents:,} agents; the limit is {MEMORY_LIMIT // 2**30} GiB. {remedy}, "
         "or use fewer agents or features."

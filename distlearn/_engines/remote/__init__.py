@@ -1,0 +1,1 @@
+"""The Dask engine: an actor for each agent, and messages from worker to worker."""
