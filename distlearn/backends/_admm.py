@@ -10,7 +10,7 @@ from distlearn._costs.base import Array, Curvature, Evaluation
 from distlearn._network.steps import Total
 from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
 from distlearn.backends._model import Point, relative_size, slope_left
-from distlearn.backends._newton import Newton
+from distlearn.backends._newton import FLAT, Newton
 from distlearn.backends._proximal import proximal_point
 from distlearn.backends._triangles import pack, unpack
 
@@ -122,7 +122,9 @@ def _positive(triangle: Array, size: int) -> Array:
     unit = np.sqrt(np.abs(matrix.diagonal()))
     unit[unit == 0] = unit.max() or 1.0
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
-    root = unit[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-10))
+    # Where the costs are flat, a full penalty keeps rounding from driving the agents apart.
+    values = np.where(np.abs(values) < FLAT * max(values[-1], 1), 1, np.abs(values))
+    root = unit[:, None] * vectors * np.sqrt(values)
     return pack((root @ root.T)[None])[0]
 
 

@@ -4,7 +4,7 @@ All agents hold equal copies of `Descent`. Any one of them can turn an estimate 
 report into a `Decision`, which all then adopt.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from distlearn.backends._report import Report, read_report
 
 MAX_WASTE = 0.9
 MAX_STRETCH = 6
+SHORTEST_STEP = 1e-14  # beside x
 GOOD_ENOUGH = 1e-6  # a descent that rounding stalls this near has still converged
 
 
@@ -76,7 +77,11 @@ class Descent:
             if not decision.accept or waste > MAX_WASTE + 0.05:
                 return not decision.accept and waste > MAX_WASTE - 0.05
             mine = self._advance(report, waste, like=decision.record)
-            close = norm(mine.step - decision.step) <= 0.1 * norm(decision.step)
+            close = _close(mine.step, decision.step)
+            if (
+                not self.model.exact_curvature
+            ):  # it is remembered, and a wrong one shortens the step
+                close = close and _close(mine.gradient, decision.gradient)
         return bool(close or (mine.ending and decision.ending))
 
     def abstain(self) -> Decision:
@@ -89,6 +94,8 @@ class Descent:
             self.x, self.gradient = self.trial, decision.gradient
         if decision.ending is Ending.CONVERGED and decision.accept:
             self.x = self.x + decision.step
+        if norm(decision.step) <= SHORTEST_STEP * norm(self.x):
+            self.model.forget()  # a step this short teaches nothing, so a bad memory would stay
         self.last = decision
         if self.gradient is not None:
             self.gain = self._promise(self.x, self.gradient, decision.step)
@@ -110,9 +117,13 @@ class Descent:
         if self.gradient is None:
             return Decision(False, self.last.step, self.last.record, ending=Ending.DIVERGED)
         step, record = self.last.step * np.clip(0.5 / waste, 0.1, 0.5), self.last.record
-        lost_in_rounding = self.gain <= 1e-20 * record.gained or norm(step) <= 1e-14 * norm(self.x)
+        lost_in_rounding = self.gain <= 1e-20 * record.gained or norm(step) <= SHORTEST_STEP * norm(
+            self.x
+        )
         record = record._replace(
-            radius=max(norm(step), 1e-100), stretch=1.0, idle=record.idle + int(lost_in_rounding)
+            radius=max(norm(step), 100 * SHORTEST_STEP * norm(self.x), 1e-100),
+            stretch=1.0,
+            idle=record.idle + int(lost_in_rounding),
         )
         stalled = self.tol > 0 and record.idle >= 2 * self.model.patience
         return Decision(False, step, record, ending=Ending.STALLED if stalled else None)
@@ -193,3 +204,7 @@ class Descent:
         if distance <= self.tol or (record.idle >= self.model.patience and distance <= GOOD_ENOUGH):
             return Ending.CONVERGED
         return Ending.STALLED if record.idle >= 2 * self.model.patience else None
+
+
+def _close(mine: Any, theirs: Any) -> bool:
+    return bool(norm(mine - theirs) <= 0.1 * norm(theirs))

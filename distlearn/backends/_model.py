@@ -40,6 +40,9 @@ class Model(ABC):
     def remember(self, step: Array, change: Array) -> None:  # noqa: B027
         """Note an accepted step and the change of the gradient over it."""
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop all that was remembered."""
+
 
 def norm(vector: Array) -> np.float64:
     return np.sqrt(vector @ vector)

@@ -29,22 +29,16 @@ class Newton(Model):
         diagonal = np.abs(matrix.diagonal()) + 1e-200
         unit = np.sqrt(diagonal)
         scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
-        factor, flat = _cholesky(scaled), None
+        factor = _cholesky(scaled)
         if self.l1 is not None:
             scaled += (factor is None) * LASSO_DAMPING * np.eye(len(unit))
             target = lasso_step(scaled, gradient, point.x * unit, self.l1 / unit) / unit
             return Proposal(clip(target - point.x, radius), target - point.x, diagonal)
-        if factor is not None:
-            step = -lapack.dpotrs(factor, gradient)[0] / unit
-        else:
-            values, vectors, stay = _eigen(scaled, gradient, point.level)
-            step = -vectors @ np.where(stay, 0, gradient @ vectors / values) / unit
-            root = unit[:, None] * vectors * np.sqrt(values + stay)
-            matrix = root @ root.T
-            if stay.any():
-                flat = vectors[:, stay] @ (point.x * unit @ vectors[:, stay]) / unit
+        if factor is None:
+            return _singular_proposal(point, scaled, unit, radius)
+        step = -lapack.dpotrs(factor, gradient)[0] / unit
         within = step if norm(step) <= radius else _damped(matrix, point.gradient, radius)
-        return Proposal(within, step, diagonal, flat)
+        return Proposal(within, step, diagonal)
 
 
 def _cholesky(scaled: Array) -> Array | None:
@@ -54,13 +48,20 @@ def _cholesky(scaled: Array) -> Array | None:
     return factor
 
 
-def _eigen(scaled: Array, gradient: Array, level: float) -> tuple[Array, Array, Array]:
-    """Positive eigenvalues, their vectors, and which have neither curvature nor slope."""
+def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) -> Proposal:
+    """Stay put in directions that have neither curvature nor slope, as with twin columns."""
     values, vectors = np.linalg.eigh(scaled)
-    floor = FLAT * max(values[-1], 1)
-    noise = 1e-12 * np.sqrt(level) + 1e-7 * norm(gradient)
-    stay = (np.abs(values) < floor) & (np.abs(gradient @ vectors) <= noise)
-    return np.maximum(np.abs(values), floor), vectors, stay
+    floor, slopes = FLAT * max(values[-1], 1), point.gradient / unit @ vectors
+    flat, values = np.abs(values) < floor, np.maximum(np.abs(values), floor)
+    level = flat & (np.abs(slopes) <= 1e-12 * np.sqrt(point.level))
+    # A slope that may have leaked from steeper directions is not followed yet, but bars an ending.
+    stay = level | flat & (np.abs(slopes) <= 1e-7 * norm(slopes))
+    step, full_step = (-vectors @ np.where(at, 0, slopes / values) / unit for at in (stay, level))
+    if not norm(step) <= radius:
+        root = unit[:, None] * vectors * np.sqrt(values + stay)
+        step = _damped(root @ root.T, point.gradient, radius)
+    along = vectors[:, flat] @ (point.x * unit @ vectors[:, flat]) / unit if flat.any() else None
+    return Proposal(step, full_step, unit**2, along)
 
 
 def _damped(matrix: Array, gradient: Array, radius: float) -> Array:

@@ -23,6 +23,9 @@ class Secant(Model):
     def remember(self, step: Array, change: Array) -> None:
         self._pairs = self._with(step, change)
 
+    def forget(self) -> None:
+        self._pairs = []
+
     def propose(self, point: Point, radius: float) -> Proposal:
         curvature = np.abs(point.curvature) if point.curvature.any() else np.ones(1)
         diagonal = np.zeros(len(point.x)) + curvature + 1e-30 * curvature.max()

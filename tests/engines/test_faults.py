@@ -132,6 +132,11 @@ def test_random_schedules_keep_the_promise():
     assert endings["survivors' model"] > 3
 
 
+@pytest.mark.parametrize("seed", [112, 353, 1702, 1930])
+def test_a_rough_gradient_does_not_spoil_the_memory(seed):
+    assert play(seed).endswith("model")
+
+
 @pytest.mark.filterwarnings("ignore:Agents .* crashed")
 def test_a_seed_replays_exactly():
     model, X, y, sites = schedule(0)

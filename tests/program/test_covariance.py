@@ -1,0 +1,142 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.datasets import load_breast_cancer
+
+from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults
+from tests.oracles import classification, regression
+
+COV_TYPES = ["nonrobust", "HC0", "cluster"]
+
+
+def unpenalised(**parameters):
+    return DistributedLogisticRegression(C=np.inf, random_state=0, **parameters)
+
+
+def statsmodels_fit(model, cov_type, sites):
+    options = {"cov_kwds": {"groups": sites}} if cov_type == "cluster" else {}
+    return model.fit(disp=0, tol=1e-12, maxiter=100, cov_type=cov_type, **options)
+
+
+@pytest.mark.parametrize("cov_type", COV_TYPES)
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {},
+        {"faults": Faults(loss=0.3)},
+        {"backend": "jc"},
+        {"backend": "admm"},
+        {"fit_intercept": False},
+    ],
+    ids=str,
+)
+def test_logit(cov_type, parameters):
+    X, y = load_breast_cancer(return_X_y=True, as_frame=True)
+    X, sites = X.iloc[:, [0, 1, 4, 8, 13]], np.argsort(np.argsort(y.to_numpy())) * 12 // len(y)
+    model = unpenalised(cov_type=cov_type, topology="ring", **parameters).fit(X, y, sites=sites)
+    design = sm.add_constant(X) if model.fit_intercept else X
+    pooled = statsmodels_fit(sm.Logit(y, design), cov_type, sites)
+    table = model.summary(level=0.9)
+    assert list(table.index) == ["intercept"] * model.fit_intercept + list(X)
+    assert list(table) == ["coef", "std_err", "z", "p_value", "ci_low", "ci_high"]
+    assert_allclose(table.iloc[:, :3], np.c_[pooled.params, pooled.bse, pooled.tvalues], rtol=1e-6)
+    assert_allclose(table.iloc[:, 3:], np.c_[pooled.pvalues, pooled.conf_int(0.1)], rtol=1e-4)
+    assert_allclose(model.covariance_, pooled.cov_params(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_multinomial(cov_type):
+    X, y = classification(400, 2, 3)
+    table = unpenalised(cov_type=cov_type).fit(sparse.csr_array(X + 5), y).summary()
+    pooled = statsmodels_fit(sm.MNLogit(y, sm.add_constant(X + 5)), cov_type, None)
+    assert list(table.index) == [(k, term) for k in (1, 2) for term in ("intercept", "x0", "x1")]
+    assert_allclose(table["coef"], pooled.params.T.ravel(), rtol=1e-6)
+    assert_allclose(table["std_err"], pooled.bse.T.ravel(), rtol=1e-6)
+
+
+def test_huber_is_rlms_h1(housing):
+    X, y = housing
+    model = DistributedHuberRegressor(alpha=0, cov_type="nonrobust").fit(X, y)
+    rlm = sm.RLM(y, sm.add_constant(X), sm.robust.norms.HuberT(1.35))
+    pooled = rlm.fit(
+        scale_est=lambda *_: model.scale_,
+        start_scale=model.scale_,
+        update_scale=False,
+        conv="coefs",
+        tol=1e-12,
+        maxiter=500,
+    )
+    assert_allclose(model.summary()[["coef", "std_err"]], np.c_[pooled.params, pooled.bse], 1e-6)
+
+
+def test_under_a_ridge_the_hessian_includes_it():
+    X, y = classification()
+    model = DistributedLogisticRegression(C=0.05, cov_type="nonrobust").fit(X * 3 + 1, y)
+    design, weights = sm.add_constant(X * 3 + 1), model.predict_proba(X * 3 + 1).prod(axis=1)
+    hessian = design.T * weights @ design + np.diag([0, 20, 20, 20, 20])
+    assert_allclose(model.covariance_, np.linalg.inv(hessian), rtol=1e-6)
+
+
+@pytest.mark.parametrize("cov_type", COV_TYPES)
+@pytest.mark.parametrize("huber", [False, True])
+def test_weights_count_as_repeated_rows(cov_type, huber):
+    estimator = DistributedHuberRegressor if huber else DistributedLogisticRegression
+    X, y = regression() if huber else classification()
+    sites, weights = np.arange(200) % 11, np.arange(200) % 4
+    weighted = estimator(cov_type=cov_type).fit(X, y, weights, sites)
+    X, y, sites = (each.repeat(weights, axis=0) for each in (X, y, sites))
+    repeated = estimator(cov_type=cov_type).fit(X, y, sites=sites)
+    assert_allclose(weighted.summary()["std_err"], repeated.summary()["std_err"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("kind", ["huber", "smooth", "multinomial"])
+def test_intervals_cover(kind, cov_type):
+    rng, covered = np.random.default_rng(0), []
+    truth = np.array([[0.5, 1.0, -0.5, 0.0], [-0.3, 0.2, 0.8, 0.4]])
+    for _ in range(300):
+        X = rng.standard_normal((400, 3))
+        margins = sm.add_constant(X) @ truth.T
+        if kind == "multinomial":
+            y = (np.c_[np.zeros(400), margins] + rng.gumbel(size=(400, 3))).argmax(axis=1)
+            model = unpenalised()
+        else:
+            y, model = margins[:, 0] + rng.standard_t(3, 400), DistributedHuberRegressor(loss=kind)
+        model.set_params(cov_type=cov_type, n_agents=3, random_state=0)
+        table = model.fit(X, y).summary()
+        expected = truth.ravel()[: len(table)]
+        covered.append((table["ci_low"] < expected) & (expected < table["ci_high"]))
+    assert 0.93 <= np.mean(covered) <= 0.97
+
+
+def test_aliased_terms_are_named():
+    X, y = classification(300, 2)
+    table = pd.DataFrame(X, columns=["a", "b"]).assign(twin=3 * X[:, 0] + 1, flat=0.1)
+    with pytest.warns(UserWarning, match="'intercept', 'a', 'twin', 'flat' are aliased"):
+        summary = unpenalised(cov_type="HC0").fit(table, y).summary()
+    assert summary["std_err"].isna().tolist() == [True, True, False, True, True]
+    pooled = statsmodels_fit(sm.Logit(y, sm.add_constant(X)), "HC0", None)
+    assert summary.loc["b", "std_err"] == pytest.approx(pooled.bse[2], rel=1e-6)
+
+
+def test_few_clusters_warn():
+    with pytest.warns(UserWarning, match="5 sites for 5 terms"):
+        unpenalised(cov_type="cluster").fit(*classification(), sites=np.arange(200) % 5)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"cov_type": "cluster"}, "real sites"),
+        ({"cov_type": "HC3"}, "Unknown cov_type"),
+        ({"cov_type": "HC0", "class_weight": "balanced"}, "class_weight"),
+        ({"cov_type": "HC0", "l1_ratio": 0.5}, "L1"),
+        ({}, "Fit with cov_type"),
+    ],
+)
+def test_refusals(parameters, message):
+    with pytest.raises(ValueError, match=message):
+        DistributedLogisticRegression(**parameters).fit(*classification()).summary()
