@@ -1,4 +1,4 @@
-"""What the benchmarks share. Run each from the project's root, as `python -m benchmarks.<name>`."""
+"""What the benchmarks share. Run them from the root of a clone, with `python -m`."""
 
 import time
 

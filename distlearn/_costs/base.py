@@ -34,6 +34,7 @@ class Costs(ABC):
     strictly_convex = False  # a ridge makes the optimum unique, however flat it looks
     may_separate = False  # the infimum may lie at infinity
     has_curvature = True
+    has_margins = False
     slope_unit = float("inf")  # a large gradient, if the costs have a natural unit for it
     resolution = 0.0  # over a relatively shorter step, a change of `value` is rounding
 
@@ -50,4 +51,4 @@ class Costs(ABC):
 
     def flatness(self, x: Array, direction: Array) -> Array:
         """Per agent, the curvature along `direction` and the squared change of the margins."""
-        raise NotImplementedError("only costs that may separate have margins")
+        raise NotImplementedError("only costs over rows have margins")

@@ -13,6 +13,8 @@ from distlearn._costs.loss import Derivatives, Loss
 class LinearCosts(Costs):
     """x holds a row of coefficients for each margin, then the log scale if the loss fits one."""
 
+    has_margins = True
+
     def __init__(
         self,
         design: Design,

@@ -74,8 +74,8 @@ def explain(plan: Plan, run: Run) -> str:
         )
     if ending is Ending.AMBIGUOUS:
         return (
-            "Some columns are collinear, and the penalty is too weak to settle their coefficients "
-            "in float64. Predictions are sound. Drop redundant columns, or strengthen the penalty."
+            "Some columns are collinear, or so nearly that float64 cannot settle their "
+            "coefficients. Drop redundant columns, or strengthen the penalty."
         )
     return f"{name} {_shortfall(plan, run)} {backend._advice()}".strip()
 

@@ -57,8 +57,8 @@ class LinearTask(Task):
         if rescale:
             moments: Moments = yield Total(design.moments())
             centre, inverse_scale, penalised = self._columns(moments, coded, backend._tuning_free)
-            design.standardise(centre, inverse_scale)
             n_rows = moments.weight
+        design.standardise(centre, inverse_scale)
         if target.class_weights is not None:
             for block in design.blocks:
                 block.weights *= target.class_weights[self.class_numbers(block.targets)]

@@ -110,15 +110,19 @@ class _Tracker:
 def _diagnose(costs: Costs, descent: Descent) -> Generator[Any, Any, Ending | None]:
     """Tell an optimum from a flat valley: one with no end, or one whose lowest point is lost."""
     decision = descent.last
-    if costs.may_separate and descent.tol > 0 and decision.accept:
-        gains_nothing = descent.gain < SEPARATION * decision.record.first_level
-        suspect = decision.step if gains_nothing and norm(decision.step) > 1e-3 else decision.flat
-        if suspect is not None:
-            shape = costs.n_agents, costs.size
-            x, direction = np.broadcast_to(descent.x, shape), np.broadcast_to(suspect, shape)
-            curved, moved = yield Total(costs.flatness(x, direction))
-            if curved < SEPARATION * moved and moved > 1e-8 * decision.record.first_level:
-                return Ending.SEPARATED
     if decision.flat is not None and costs.strictly_convex:
         return Ending.AMBIGUOUS
-    return decision.ending
+    gains_nothing = descent.gain < SEPARATION * decision.record.first_level
+    receding = costs.may_separate and gains_nothing and norm(decision.step) > 1e-3
+    suspect = decision.step if receding else decision.flat
+    if suspect is None or not (costs.has_margins and decision.accept and descent.tol > 0):
+        return decision.ending
+    shape = costs.n_agents, costs.size
+    x, direction = np.broadcast_to(descent.x, shape), np.broadcast_to(suspect, shape)
+    curved, moved = yield Total(costs.flatness(x, direction))
+    if moved <= 1e-8 * decision.record.first_level:  # twin columns: no prediction depends on it
+        return decision.ending
+    if curved < SEPARATION * moved:
+        return Ending.SEPARATED if costs.may_separate else decision.ending
+    # Margins that move along a flat direction belong to columns that are nearly twins.
+    return Ending.AMBIGUOUS if not receding and norm(suspect) > 1e3 else decision.ending
