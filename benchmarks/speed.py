@@ -46,7 +46,7 @@ def against_peers(X, y, repeats, **parameters):
     require_agreement(error(models["ours"], pooled_logistic(X, y)), 1e-6)
     print(
         f"  {seconds['ours'] / min(seconds['sklearn'], seconds['glum']):.2f} times the peer: "
-        f"{seconds['ours']:.3f} s; scikit-learn {seconds['sklearn']:.3f} s, glum {seconds['glum']:.3f} s"
+        + ", ".join(f"{name} {seconds[name]:.3f} s" for name in ("ours", "sklearn", "glum"))
     )
     return seconds, models["ours"]
 
@@ -93,7 +93,7 @@ def agents():
     seconds, models = race(3, many=many, few=few)
     require_agreement(gap := error(models["many"], pooled_logistic(X, y)), 1e-6)
     print(
-        f"  10,000 agents: {seconds['many']:.1f} s, {peak_bytes(many) / 1e9:.2f} GB, error {gap:.0e}"
+        f"  10,000 agents: {seconds['many']:.1f} s, {peak_bytes(many) / 1e9:.2f} GB, off {gap:.0e}"
     )
     print(f"  {seconds['many'] / seconds['few']:.1f} times the time of 1,000 agents")
 

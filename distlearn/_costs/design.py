@@ -1,4 +1,4 @@
-"""The working copy of a batch's rows, cut into blocks that fit the processor's cache."""
+"""A batch's rows in the agreed coordinates, cut into blocks that fit the processor's cache."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,13 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from distlearn._costs.base import Array
-from distlearn._costs.blocks import Block, DenseBlock, SparseBlock
+from distlearn._costs.block import Block
+from distlearn._costs.dense_block import DenseBlock
 from distlearn._costs.rows import Moments, Rows, Shard
+from distlearn._costs.sparse_block import SparseBlock
+from distlearn._costs.streamed_block import StreamedBlock
 from distlearn._costs.threads import Threads
 
-BLOCK_VALUES = 150_000
+BLOCK_VALUES = 250_000
 MIN_BLOCK_ROWS = 512
 SPARSE_BLOCK_ROWS = 50_000
+MAX_COPIED_VALUES = 2**24
 MAX_PADDING = 1.1
 
 Group = tuple[list[int], list[Rows]]
@@ -34,6 +38,10 @@ class Design:
                     self.blocks += [SparseBlock(owner, chunk, intercept) for chunk in chunks]
                 else:
                     dense += [(owner, chunk) for chunk in _cut(rows, block_rows)]
+        if sum(len(chunk) for _, chunk in dense) * self.n_columns > MAX_COPIED_VALUES:
+            long = [each for each in dense if 2 * len(each[1]) >= block_rows]
+            dense = [each for each in dense if 2 * len(each[1]) < block_rows]
+            self.blocks += [StreamedBlock(owner, chunk, intercept) for owner, chunk in long]
         self.blocks += self._stack(_group(dense, block_rows))
 
     def moments(self) -> list[Moments]:
@@ -52,8 +60,15 @@ class Design:
         self, terms: Callable[[Block], Sequence[Array]], *shapes: tuple[int, ...]
     ) -> list[Array]:
         """Add up each block's terms, which have the chunk on axis 0, for their owners."""
+
+        def visit(block: Block) -> Sequence[Array]:
+            try:
+                return terms(block)
+            finally:
+                block.release()
+
         totals = [np.zeros((self.n_agents, *shape)) for shape in shapes]
-        for block, parts in zip(self.blocks, self.threads.map(terms, self.blocks), strict=True):
+        for block, parts in zip(self.blocks, self.threads.map(visit, self.blocks), strict=True):
             for total, part in zip(totals, parts, strict=True):
                 total[block.owners] += part
         return totals

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from distlearn._costs.base import Array, Costs, Curvature, Evaluation
-from distlearn._costs.blocks import Block
+from distlearn._costs.block import Block
 from distlearn._costs.design import Design
 from distlearn._costs.loss import Derivatives, Loss
+from distlearn._costs.streamed_block import StreamedBlock
+from distlearn._costs.thrift import ROWS_A_COLUMN, Thrift
 
 
 class LinearCosts(Costs):
@@ -32,6 +34,9 @@ class LinearCosts(Costs):
         self._n_coefficients = loss.n_margins * design.n_columns
         self._kept: dict[Block, Any] = {}
         self._tried: dict[Block, Any] = {}
+        n_rows = sum(block.weights.size for block in design.blocks)
+        plenty = loss.n_margins == 1 and n_rows >= ROWS_A_COLUMN * self.size
+        self._thrift = Thrift() if plenty else None
 
     def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
         return self._evaluate(x, curvature, guiding=False)
@@ -86,6 +91,11 @@ class LinearCosts(Costs):
             matrix[:, -1, -1] = np.sum(weights * derivatives.scale.second, axis=1)
         return matrix
 
+    def _guiding_matrix(self, block: Block, derivatives: Derivatives) -> Array:
+        if self._thrift and isinstance(block, StreamedBlock) and derivatives.memory is None:
+            return self._thrift.gram(block, derivatives.second(0, 0))
+        return self.matrix(block, derivatives)
+
     def _diagonal(self, block: Block, derivatives: Derivatives) -> Array:
         seconds = (derivatives.second(a, a) for a in range(self.loss.n_margins))
         parts = [block.gram_diagonal(block.weights * second) for second in seconds]
@@ -101,7 +111,10 @@ class LinearCosts(Costs):
         shape, second_order = {
             Curvature.NONE: ((0,), lambda block, _: np.empty((len(block.owners), 0))),
             Curvature.DIAGONAL: ((self.size,), self._diagonal),
-            Curvature.FULL: ((self.size, self.size), self.matrix),
+            Curvature.FULL: (
+                (self.size, self.size),
+                self._guiding_matrix if guiding else self.matrix,
+            ),
         }[curvature]
 
         def terms(block: Block) -> list[Array]:

@@ -23,6 +23,13 @@ class Rows:
     def __getitem__(self, which: slice | Array) -> "Rows":
         return Rows(self.table, self.index[which], self.targets[which], self.weights[which])
 
+    def features(self) -> Array:
+        """A new float64 array of these rows of a dense table."""
+        in_order = isinstance(self.table, np.ndarray) and self.table.flags.c_contiguous
+        # `take` is the faster, but would first copy a table that is laid out otherwise.
+        rows = self.table.take(self.index, axis=0) if in_order else self.table[self.index]
+        return np.asarray(rows, dtype=float)
+
     def where(self, mask: Array) -> "Rows":
         return self if mask.all() else self[mask]
 

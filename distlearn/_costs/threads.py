@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,7 +28,10 @@ class Threads:
 
         if self._pool is None or len(items) < 8:
             return map(quietly, items)
-        return self._pool.map(quietly, items)
+        # Handing over a few at a time keeps this thread from waking, and taking the GIL, for each.
+        size = min(len(items) // 8, 8)
+        batches = [items[start : start + size] for start in range(0, len(items), size)]
+        return chain.from_iterable(self._pool.map(lambda few: list(map(quietly, few)), batches))
 
 
 class _Blas:

@@ -16,7 +16,7 @@ MAX_STRATA = 10
 
 def _contiguous(y: Array, n_agents: int, rng: np.random.Generator) -> Array:
     sizes = len(y) // n_agents + (np.arange(n_agents) < len(y) % n_agents)
-    return np.repeat(np.arange(n_agents), sizes)
+    return np.repeat(np.arange(n_agents, dtype=np.min_scalar_type(n_agents)), sizes)
 
 
 def _iid(y: Array, n_agents: int, rng: np.random.Generator) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distlearn._costs.base import Array, Curvature
-from distlearn._costs.blocks import Block
+from distlearn._costs.block import Block
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.loss import Derivatives, ScaleTerms
 from distlearn._network.steps import Total

@@ -61,7 +61,9 @@ class LinearTask(Task):
         design.standardise(centre, inverse_scale)
         if target.class_weights is not None:
             for block in design.blocks:
-                block.weights *= target.class_weights[self.class_numbers(block.targets)]
+                block.weights = (
+                    block.weights * target.class_weights[self.class_numbers(block.targets)]
+                )
 
         def shared_out(by_feature: Array) -> Array:
             by_margin = np.tile(np.r_[by_feature, [0] * self.intercept], loss.n_margins)

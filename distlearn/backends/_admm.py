@@ -63,6 +63,9 @@ class ADMM(Backend):
             if iteration == next_check:
                 before, check = check, (yield from _check(session, x))
                 wait = _wait(before.distance, check.distance, iteration - checked_at, session.tol)
+                if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
+                    # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
+                    wait, multipliers = FIRST_CHECK, np.zeros_like(x)
                 checked_at, next_check = iteration, iteration + min(wait, iteration)
             yield Iteration(x, ending=check.ending)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 
-from distlearn import DistributedHuberRegressor, DistributedLogisticRegression
+from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, published
 from tests.oracles import (
     BACKENDS,
     classification,
@@ -332,3 +332,8 @@ def test_converged_means_a_pooled_gradient_near_zero(
         or at_a_kink
         or pooled_gradient(model, features, target, weights) < 1e-6
     )
+
+
+def test_sparse_rows_under_a_published_recursion():
+    model = DistributedLogisticRegression(backend=published.NRC(0.3), random_state=0)
+    assert error(model.fit(sparse.csr_array(X), y), pooled_logistic(X, y)) < 1e-6

@@ -72,7 +72,7 @@ def test_a_start_from_which_plain_newton_diverges(backend, n_agents):
 
 
 @pytest.mark.parametrize(
-    ("backend", "start"), [("nrc", 200.0), ("jc", 200.0), ("gdc", 200.0), ("admm", 20.0)]
+    ("backend", "start"), [("nrc", 200.0), ("jc", 200.0), ("gdc", 200.0), ("admm", 200.0)]
 )
 def test_the_papers_exponentials(backend, start):
     costs = exponential_costs(30)

@@ -1,0 +1,81 @@
+"""Dense rows that are too many to copy: each pass fetches a chunk into the cache afresh."""
+
+import numpy as np
+
+from distlearn._costs.base import Array
+from distlearn._costs.block import Block
+from distlearn._costs.rows import Moments, Rows
+
+STRIDE = 6
+
+
+class StreamedBlock(Block):
+    """One chunk. Only its centre is taken off; the scale and the ones act on the small results."""
+
+    def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
+        self.owners, self._chunk, self._intercept = np.array([owner]), chunk, intercept
+        self.targets, self.weights = chunk.targets[None], chunk.weights[None]
+        self._n_features = chunk.table.shape[1]
+        self._fetched: Array | None = None
+        self._sample_is_typical = False
+
+    def release(self) -> None:
+        self._fetched = None
+
+    def moments(self) -> list[Moments]:
+        deviations, weights = self._chunk.features(), self.weights[0]
+        first, total = deviations[0].copy(), weights.sum()
+        deviations -= first  # exactly 0 in a constant column
+        offset = weights @ deviations / total
+        deviations -= offset
+        np.square(deviations, out=deviations)
+        squares, sampled = weights @ deviations, STRIDE * weights[::STRIDE] @ deviations[::STRIDE]
+        # A rare value or a heavy tail in any column makes the sample a poor stand-in.
+        self._sample_is_typical = bool(np.all(np.abs(sampled - squares) <= 0.4 * squares))
+        return [Moments(total, first + offset, squares)]
+
+    def standardise(self, centre: Array, inverse_scale: Array) -> None:
+        self._centre = centre
+        self._factors = np.append(inverse_scale, 1.0) if self._intercept else inverse_scale
+
+    def margins(self, coefficients: Array) -> Array:
+        scaled = coefficients[0] * self._factors
+        margins = scaled[:, : self._n_features] @ self._centred().T
+        return (margins + scaled[:, -1:] if self._intercept else margins)[None]
+
+    def column_sums(self, factors: Array) -> Array:
+        return (self._with_ones(factors[0], self._centred()) * self._factors)[None]
+
+    def gram(self, factors: Array) -> Array:
+        return self._gram(self._centred(), factors)
+
+    def rough_gram(self, factors: Array) -> Array:
+        """`gram` from a sample of the rows, if they are typical."""
+        if not self._sample_is_typical:
+            return self.gram(factors)
+        return self._gram(self._centred()[::STRIDE], STRIDE * factors[:, ::STRIDE])
+
+    def _gram(self, centred: Array, factors: Array) -> Array:
+        size, d = len(self._factors), self._n_features
+        gram = np.empty((size, size))
+        if factors.min() < 0:
+            gram[:d, :d] = centred.T @ (centred * factors.T)
+        else:
+            scaled = centred * np.sqrt(factors.T)
+            gram[:d, :d] = scaled.T @ scaled
+        if self._intercept:
+            gram[-1] = gram[:, -1] = self._with_ones(factors, centred)[0]
+        return (gram * self._factors * self._factors[:, None])[None]
+
+    def gram_diagonal(self, factors: Array) -> Array:
+        return self._with_ones(factors, np.square(self._centred())) * self._factors**2
+
+    def _with_ones(self, factors: Array, columns: Array) -> Array:
+        sums = factors @ columns
+        return np.hstack([sums, factors.sum(axis=1, keepdims=True)]) if self._intercept else sums
+
+    def _centred(self) -> Array:
+        if self._fetched is None:
+            self._fetched = self._chunk.features()
+            self._fetched -= self._centre
+        return self._fetched

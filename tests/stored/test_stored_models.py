@@ -1,0 +1,58 @@
+"""Models stored by every release open whole. The files are never rewritten."""
+
+import pickle
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+from distlearn import DistributedHuberRegressor, Faults, backends, published
+from distlearn._estimators import storage
+
+# A pickle names these modules, so they must go on working.
+STORED_PATHS = {
+    "backends._admm": ["ADMM"],
+    "backends._quasi_newton": ["GDC", "JC"],
+    "backends._nrc": ["NRC"],
+    "published._aadmm": ["AADMM"],
+    "published._admm": ["ADMM"],
+    "published._adsm": ["ADSM"],
+    "published._anrc": ["AFNRC", "ANRC"],
+    "published._dcm": ["DCM"],
+    "published._dsm": ["DSM"],
+    "published._fnrc": ["FNRC"],
+    "published._nrc": ["GDC", "JC", "NRC"],
+    "published._pem": ["PEM"],
+    "published._ranrc": ["RANRC"],
+    "published._broadcast_subgradient": ["BroadcastSubgradient"],
+    "_engines.faults": ["Faults"],
+}
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+@pytest.mark.parametrize("name", ["logistic", "huber"])
+def test_stored_model(name, version):
+    stored = pickle.loads(Path(__file__).with_name(f"{name}-format-{version}.pickle").read_bytes())
+    model = stored["model"]
+    assert_allclose(getattr(model, stored["method"])(stored["X"]), stored["predictions"], 1e-12)
+    assert_allclose(model.summary()["std_err"], stored["std_err"], 1e-12)
+    assert nx.to_dict_of_lists(model.graph_) == stored["edges"]
+    assert len(model.history_) == model.n_iter_
+    assert repr(clone(model)) == repr(model)
+
+
+def test_parameters_keep_their_stored_paths():
+    classes = [getattr(module, name) for module in (backends, published) for name in module.__all__]
+    for path, names in STORED_PATHS.items():
+        for name in names:
+            assert pickle.loads(f"cdistlearn.{path}\n{name}\n.".encode()) in [*classes, Faults]
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        stored = pickle.dumps(DistributedHuberRegressor())
+    with pytest.raises(ValueError, match="Upgrade distlearn"):
+        pickle.loads(stored)

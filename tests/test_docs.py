@@ -1,0 +1,59 @@
+"""The manual's snippets and the quick examples run, and nothing else looks public."""
+
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import distlearn
+
+ROOT = Path(__file__).parent.parent
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run(arguments, folder):
+    strict = [sys.executable, "-W", "error::RuntimeWarning", *arguments]
+    done = subprocess.run(strict, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert "ConvergenceWarning" not in done.stderr
+    return done.stdout
+
+
+@pytest.fixture(autouse=True)
+def no_screen(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_snippets(page, tmp_path):
+    run(["-c", "\n".join(SNIPPET.findall(page.read_text("utf-8")))], tmp_path)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("quickstart", "converged: True"), ("odds_ratios", "together"), ("federation", "west")],
+)
+def test_examples(script, expected, tmp_path):
+    assert expected in run([ROOT / "examples" / f"{script}.py"], tmp_path)
+
+
+@pytest.mark.parametrize(
+    "module", [distlearn, distlearn.backends, distlearn.published, distlearn.datasets]
+)
+def test_only_the_api_looks_public(module):
+    inner = [each.name for each in pkgutil.iter_modules(getattr(module, "__path__", []))]
+    assert {name for name in [*vars(module), *inner] if name[0] != "_"} == set(module.__all__)
