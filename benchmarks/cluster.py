@@ -1,7 +1,10 @@
 """2,000,000 x 50 on two single-threaded Dask workers, beside dask-ml on the same cluster."""
 
+import logging
 import resource
+import signal
 import warnings
+from functools import partial
 
 import dask
 import dask.array as da
@@ -15,7 +18,7 @@ from tests.oracles import distance, error, pooled_logistic, terms
 from tests.remote.clusters import start
 
 CHUNKS, CHUNK_ROWS, WIDTH = 20, 100_000, 50
-SOLVERS = ["newton", "lbfgs", "admm", "proximal_grad", "gradient_descent"]
+SOLVERS = ["newton", "lbfgs", "proximal_grad", "gradient_descent", "admm"]
 
 
 def peak_resident_bytes():
@@ -34,27 +37,45 @@ def spread_rows(client):
     return rows
 
 
+def race_dask_ml(X, y):
+    """Each solver with its defaults. One that takes twice as long as the best so far is dropped."""
+
+    def give_up(*_):
+        raise KeyboardInterrupt
+
+    seconds, models = {}, {}
+    signal.signal(signal.SIGALRM, give_up)
+    for name in SOLVERS:
+        signal.alarm(int(2 * min(seconds.values(), default=300)) + 1)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                taken, fitted = race(
+                    1, **{name: partial(LogisticRegression(solver=name).fit, X, y)}
+                )
+            seconds, models = seconds | taken, models | fitted
+        except KeyboardInterrupt:
+            if signal.alarm(0):  # the user's own Ctrl-C
+                raise
+            print(f"  dask-ml {name}: dropped at twice the time of its fastest solver")
+        signal.alarm(0)
+    return seconds, models
+
+
 def cluster():
     print("Cluster: 2,000,000 x 50 on two single-threaded workers")
-    with start(2) as client, client.as_current():
+    with start(2, silence_logs=logging.CRITICAL) as client, client.as_current():
         X, y = spread_rows(client)
         seconds, models = race(3, ours=lambda: DistributedLogisticRegression().fit(X, y))
         ours, fitted = seconds["ours"], models["ours"]
         peak = max(client.run(peak_resident_bytes).values())
-        with warnings.catch_warnings(action="ignore"):
-            rivals = {
-                name: lambda name=name: LogisticRegression(solver=name).fit(X, y)
-                for name in SOLVERS
-            }
-            seconds, models = race(1, **rivals)
+        seconds, models = race_dask_ml(X, y)
     chunks = [classification(CHUNK_ROWS, WIDTH, seed) for seed in range(CHUNKS)]
     pooled = pooled_logistic(*map(np.concatenate, zip(*chunks, strict=True)))
     require_agreement(error(fitted, pooled), 1e-6)
     print(f"  distlearn: {ours:.1f} s, error {error(fitted, pooled):.0e}")
     for name, model in models.items():
-        print(
-            f"  dask-ml {name}: {seconds[name]:.1f} s, error {distance(terms(model), terms(pooled)):.0e}"
-        )
+        gap = distance(terms(model), terms(pooled))
+        print(f"  dask-ml {name}: {seconds[name]:.1f} s, error {gap:.0e}")
     print(f"  {min(seconds.values()) / ours:.1f} times as fast as dask-ml's fastest solver")
     held = fitted.agent_n_samples_.max() * WIDTH * 8
     print(f"  a worker's peak memory: {peak / 1e6:.0f} MB, holding {held / 1e6:.0f} MB of rows")

@@ -17,7 +17,9 @@ class DenseBlock(Block):
         storage[:, self.n_features :] = 1
         for i, chunk in enumerate(chunks):
             n = len(chunk)
-            storage[i, : self.n_features, :n] = chunk.features().T
+            storage[i, : self.n_features, :n] = chunk.copy_features(
+                np.empty((n, self.n_features))
+            ).T
             self.targets[i, :n], self.weights[i, :n] = chunk.targets, chunk.weights
             if n < storage.shape[2]:  # pad with a real row, so as to add no overflow of our own
                 storage[i, :, n:], self.targets[i, n:] = storage[i, :, :1], chunk.targets[0]

@@ -10,7 +10,7 @@ from distlearn._costs.block import Block
 from distlearn._costs.dense_block import DenseBlock
 from distlearn._costs.rows import Moments, Rows, Shard
 from distlearn._costs.sparse_block import SparseBlock
-from distlearn._costs.streamed_block import StreamedBlock
+from distlearn._costs.streamed_block import Scratch, StreamedBlock
 from distlearn._costs.threads import Threads
 
 BLOCK_VALUES = 250_000
@@ -41,7 +41,10 @@ class Design:
         if sum(len(chunk) for _, chunk in dense) * self.n_columns > MAX_COPIED_VALUES:
             long = [each for each in dense if 2 * len(each[1]) >= block_rows]
             dense = [each for each in dense if 2 * len(each[1]) < block_rows]
-            self.blocks += [StreamedBlock(owner, chunk, intercept) for owner, chunk in long]
+            scratch = Scratch()
+            self.blocks += [
+                StreamedBlock(owner, chunk, intercept, scratch) for owner, chunk in long
+            ]
         self.blocks += self._stack(_group(dense, block_rows))
 
     def moments(self) -> list[Moments]:

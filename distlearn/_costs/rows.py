@@ -13,7 +13,7 @@ class Rows:
     """Some rows of a table, which is never copied whole and never written to."""
 
     table: Any  # an array or a CSR matrix
-    index: Array
+    index: Array  # ascending
     targets: Array  # these two line up with `index`
     weights: Array
 
@@ -23,12 +23,16 @@ class Rows:
     def __getitem__(self, which: slice | Array) -> "Rows":
         return Rows(self.table, self.index[which], self.targets[which], self.weights[which])
 
-    def features(self) -> Array:
-        """A new float64 array of these rows of a dense table."""
-        in_order = isinstance(self.table, np.ndarray) and self.table.flags.c_contiguous
-        # `take` is the faster, but would first copy a table that is laid out otherwise.
-        rows = self.table.take(self.index, axis=0) if in_order else self.table[self.index]
-        return np.asarray(rows, dtype=float)
+    def copy_features(self, out: Array) -> Array:
+        """Write these rows of a dense table into `out`, by the quickest way that fits."""
+        table, first, last = self.table, self.index[0], self.index[-1]
+        if last - first + 1 == len(self):
+            out[...] = table[first : last + 1]
+        elif isinstance(table, np.ndarray) and table.flags.c_contiguous and table.dtype == float:
+            table.take(self.index, axis=0, out=out, mode="clip")  # the default mode would buffer
+        else:
+            out[...] = table[self.index]
+        return out
 
     def where(self, mask: Array) -> "Rows":
         return self if mask.all() else self[mask]

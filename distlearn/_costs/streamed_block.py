@@ -1,5 +1,7 @@
 """Dense rows that are too many to copy: each pass fetches a chunk into the cache afresh."""
 
+import threading
+
 import numpy as np
 
 from distlearn._costs.base import Array
@@ -9,13 +11,26 @@ from distlearn._costs.rows import Moments, Rows
 STRIDE = 6
 
 
+class Scratch(threading.local):
+    """Each thread's two work areas. Under Dask's malloc settings, new ones fault on every page."""
+
+    def __init__(self) -> None:
+        self._areas = [np.empty(0), np.empty(0)]
+
+    def area(self, which: int, shape: tuple[int, ...]) -> Array:
+        size = shape[0] * shape[1]
+        if len(self._areas[which]) < size:
+            self._areas[which] = np.empty(size)
+        return self._areas[which][:size].reshape(shape)
+
+
 class StreamedBlock(Block):
     """One chunk. Only its centre is taken off; the scale and the ones act on the small results."""
 
-    def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
+    def __init__(self, owner: int, chunk: Rows, intercept: bool, scratch: Scratch) -> None:
         self.owners, self._chunk, self._intercept = np.array([owner]), chunk, intercept
         self.targets, self.weights = chunk.targets[None], chunk.weights[None]
-        self._n_features = chunk.table.shape[1]
+        self._n_features, self._scratch = chunk.table.shape[1], scratch
         self._fetched: Array | None = None
         self._sample_is_typical = False
 
@@ -23,7 +38,7 @@ class StreamedBlock(Block):
         self._fetched = None
 
     def moments(self) -> list[Moments]:
-        deviations, weights = self._chunk.features(), self.weights[0]
+        deviations, weights = self._fetch(), self.weights[0]
         first, total = deviations[0].copy(), weights.sum()
         deviations -= first  # exactly 0 in a constant column
         offset = weights @ deviations / total
@@ -57,25 +72,31 @@ class StreamedBlock(Block):
 
     def _gram(self, centred: Array, factors: Array) -> Array:
         size, d = len(self._factors), self._n_features
-        gram = np.empty((size, size))
+        gram, work = np.empty((size, size)), self._scratch.area(1, centred.shape)
         if factors.min() < 0:
-            gram[:d, :d] = centred.T @ (centred * factors.T)
+            gram[:d, :d] = centred.T @ np.multiply(centred, factors.T, out=work)
         else:
-            scaled = centred * np.sqrt(factors.T)
+            scaled = np.multiply(centred, np.sqrt(factors.T), out=work)
             gram[:d, :d] = scaled.T @ scaled
         if self._intercept:
             gram[-1] = gram[:, -1] = self._with_ones(factors, centred)[0]
         return (gram * self._factors * self._factors[:, None])[None]
 
     def gram_diagonal(self, factors: Array) -> Array:
-        return self._with_ones(factors, np.square(self._centred())) * self._factors**2
+        squares = np.square(self._centred(), out=self._scratch.area(1, self._centred().shape))
+        return self._with_ones(factors, squares) * self._factors**2
 
     def _with_ones(self, factors: Array, columns: Array) -> Array:
         sums = factors @ columns
         return np.hstack([sums, factors.sum(axis=1, keepdims=True)]) if self._intercept else sums
 
+    def _fetch(self) -> Array:
+        return self._chunk.copy_features(
+            self._scratch.area(0, (len(self._chunk), self._n_features))
+        )
+
     def _centred(self) -> Array:
         if self._fetched is None:
-            self._fetched = self._chunk.features()
+            self._fetched = self._fetch()
             self._fetched -= self._centre
         return self._fetched
