@@ -44,6 +44,7 @@ def race_dask_ml(X, y):
         raise KeyboardInterrupt
 
     seconds, models = {}, {}
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)  # it reports each dropped task
     signal.signal(signal.SIGALRM, give_up)
     for name in SOLVERS:
         signal.alarm(int(2 * min(seconds.values(), default=300)) + 1)

@@ -50,5 +50,5 @@ class Costs(ABC):
         """Note that the descent moved to the point last tried."""
 
     def flatness(self, x: Array, direction: Array) -> Array:
-        """Per agent, the curvature along `direction` and the squared change of the margins."""
+        """Per agent: curvature along `direction`, squared change of margins, saturated weight."""
         raise NotImplementedError("only costs over rows have margins")

@@ -74,7 +74,10 @@ class FunctionCosts(Costs):
     def _call(self, agent: int, method: str, x: Array, shapes: list[tuple[int, ...]]) -> Array:
         try:
             result = getattr(self.costs[agent], method)(x.copy())
-        except OverflowError:  # what `math` does where NumPy returns infinity
+        except (OverflowError, ValueError) as error:
+            # `math` raises where NumPy returns infinity or NaN; a trial step may go there.
+            if isinstance(error, ValueError) and "math domain" not in str(error):
+                raise
             return np.full(shapes[0], np.inf)
         result = np.array(result.toarray() if sparse.issparse(result) else result, dtype=float)
         if result.shape in shapes:

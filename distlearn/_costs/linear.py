@@ -11,6 +11,8 @@ from distlearn._costs.loss import Derivatives, Loss
 from distlearn._costs.streamed_block import StreamedBlock
 from distlearn._costs.thrift import ROWS_A_COLUMN, Thrift
 
+SATURATED = 10  # a margin this large may leave a row no curvature
+
 
 class LinearCosts(Costs):
     """x holds a row of coefficients for each margin, then the log scale if the loss fits one."""
@@ -52,10 +54,11 @@ class LinearCosts(Costs):
             second, change = self.derivatives(block, x).second, self._margins(block, direction)
             pairs = np.ndindex(self.loss.n_margins, self.loss.n_margins)
             curved = sum(second(a, b) * change[:, a] * change[:, b] for a, b in pairs)
-            moved = np.sum(change**2, axis=1)
-            return [np.einsum("gm,kgm->gk", block.weights, np.array([curved, moved]))]
+            saturated = np.sum(self._margins(block, x) ** 2, axis=1) > SATURATED**2
+            by_row = np.array([curved, np.sum(change**2, axis=1), saturated])
+            return [np.einsum("gm,kgm->gk", block.weights, by_row)]
 
-        return self.design.sum_by_agent(terms, (2,))[0]
+        return self.design.sum_by_agent(terms, (3,))[0]
 
     def derivatives(self, block: Block, x: Array, guiding: bool = False) -> Derivatives:
         """Of each row's loss, before the row's weight."""

@@ -56,11 +56,11 @@ class Moments:
     def of_nothing(cls, n_columns: int) -> "Moments":
         return cls(0.0, np.zeros(n_columns), np.zeros(n_columns))
 
-    @np.errstate(all="ignore")  # whoever reads the total looks for overflow
     def __add__(self, other: "Moments") -> "Moments":
         if not self.weight or not other.weight:
             return self if self.weight else other
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight
-        squares = self.squares + other.squares + gap**2 * (self.weight * share)
+        with np.errstate(all="ignore"):  # whoever reads the total looks for overflow
+            squares = self.squares + other.squares + gap**2 * (self.weight * share)
         return Moments(weight, self.mean + gap * share, squares)

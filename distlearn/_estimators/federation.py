@@ -12,7 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
 from distlearn._checks import InputError, check_count
-from distlearn._estimators.site_rows import load_site, read_table
+from distlearn._estimators.site_rows import Layout, open_site, read_table
 from distlearn._network.graph import list_names
 
 if TYPE_CHECKING:
@@ -101,11 +101,20 @@ class Federation:
         from distlearn._engines.remote.crew import Crew
 
         check_is_fitted(model)
-        job = partial(
-            _score, model=model, scorer=check_scoring(model, scoring), min_rows=self._min_rows
-        )
+        if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
+            raise ValueError(f"scoring must be one name or function; got {scoring!r}.")
+        columns = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
+        job = partial(_score, model=model, scorer=check_scoring(model, scoring), columns=columns)
         with closing(Crew(self._client)) as crew:
-            self._hire(crew)
+            layouts = self._open(crew, is_classifier(model))
+            if (
+                columns is None
+                and len({tuple(each.columns or ()) for each in layouts.values()} - {()}) > 1
+            ):
+                raise ValueError(
+                    "The sites order their columns differently, and the model has no column names "
+                    "to match them by. Fit it on DataFrames."
+                )
             scores = crew.work(job)
         name = scoring if isinstance(scoring, str) else "score"
         return pd.Series(scores, name=name).rename_axis("site")
@@ -113,7 +122,8 @@ class Federation:
     def __repr__(self) -> str:
         return f"Federation(sites=[{list_names(self._loaders)}], min_rows={self._min_rows})"
 
-    def _hire(self, crew: "Crew") -> None:
+    def _open(self, crew: "Crew", labels: bool) -> dict[Hashable, Layout]:
+        """Have each site load its rows."""
         hosts = {site: at for site in self._loaders if (at := crew.address_of(site))}
         if absent := [site for site in self._loaders if site not in hosts]:
             raise ValueError(
@@ -122,14 +132,14 @@ class Federation:
                 "`dask worker --name`, or leave the site out with select."
             )
         crew.hire({site: (hosts[site], loader) for site, loader in self._loaders.items()})
+        return crew.work(partial(open_site, min_rows=self._min_rows, labels=labels))
 
 
 MISSING_EXTRA = 'This needs the dask extra: run pip install ".[dask]" in a clone of distlearn.'
 
 
-def _score(desk: "Desk", model: Any, scorer: Any, min_rows: int) -> float:
-    X, y, weights = load_site(desk.held, min_rows, is_classifier(model))
-    columns = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
+def _score(desk: "Desk", model: Any, scorer: Any, columns: Any) -> float:
+    X, y, weights = desk.held
     if columns is not None:
         if missing := [name for name in columns if name not in getattr(X, "columns", ())]:
             raise InputError(f"It lacks the model's column {list_names(missing)}.")
@@ -138,4 +148,10 @@ def _score(desk: "Desk", model: Any, scorer: Any, min_rows: int) -> float:
         raise InputError(f"It has {X.shape[1]} columns, but the model has {model.n_features_in_}.")
     read_table(X, None)  # for its errors, which name the column
     weighted = {} if np.all(weights == 1) else {"sample_weight": weights}
-    return float(scorer(model, X, y, **weighted))
+    try:
+        return float(scorer(model, X, y, **weighted))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The scorer raised {type(error).__name__}. Check that the site's labels have the "
+            "model's type, and that the metric suits them: some need every class at every site."
+        ) from error

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils import check_array, column_or_1d
+from sklearn.utils import column_or_1d
 
 from distlearn._checks import InputError
 from distlearn._costs.base import Array
@@ -37,6 +37,8 @@ def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
         y = np.array(y, dtype=object)  # or NumPy would turn 1 into "1"
     if pd.isna(np.asarray(y)).any():
         raise InputError("Input y contains NaN or a missing value. Drop those rows.")
+    if np.asarray(y).shape[1:] not in ((), (1,)) or not np.asarray(y).ndim:
+        raise InputError(f"y should be a 1d array, got an array of shape {np.asarray(y).shape}.")
     y = column_or_1d(y, warn=True)
     if len(y) != n_rows:
         raise InputError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
@@ -60,13 +62,12 @@ def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
 def read_weights(sample_weight: Any, n_rows: int) -> Array:
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(
-        sample_weight,
-        ensure_2d=False,
-        dtype=float,
-        ensure_min_samples=0,
-        input_name="sample_weight",
-    )
+    try:
+        weights = np.asarray(sample_weight, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("sample_weight must hold numbers, with no missing values.") from None
+    if not np.isfinite(weights).all():
+        raise InputError("sample_weight contains NaN or infinity.")
     if weights.shape != (n_rows,):
         raise InputError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
     if (weights < 0).any():

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from distlearn._costs.base import Array
+from distlearn._estimators.inputs import read_targets
 
 NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")
 
@@ -58,11 +59,19 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     weights = dask.array.ones(y.shape, chunks=y.chunks)
     if sample_weight is not None:
         weights = _beside(predicted, sample_weight, "sample_weight")
+    y = y.map_blocks(_checked, getattr(model, "classes_", None), meta=np.empty(0, y.dtype))
     if is_classifier(model):
         return float(((weights * (predicted == y)).sum() / weights.sum()).compute())
     mean = (weights * y).sum() / weights.sum()
     left, total = dask.compute(*((weights * (y - each) ** 2).sum() for each in (predicted, mean)))
     return float(1 - left / total) if total else float(left == 0)
+
+
+def _checked(y: Array, classes: Array | None) -> Array:
+    y = read_targets(y, len(y), labels=classes is not None) if len(y) else y
+    if classes is not None and len(y) and isinstance(y[0], str) != isinstance(classes[0], str):
+        raise ValueError("y and the model's classes_ must both be text, or both numbers.")
+    return y
 
 
 def _beside(predicted: Any, values: Any, name: str) -> Any:

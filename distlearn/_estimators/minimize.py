@@ -94,14 +94,16 @@ def minimize(
     if run.lost:
         warnings.warn(explain_losses(network, run), stacklevel=2)
         message += f" {explain_losses(network, run)}"
-    if ending is not Ending.CONVERGED:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     agent_x = np.array(run.outcome.x)
     with np.errstate(all="ignore"):
         x = mean_of_agents(agent_x)
         summed = FunctionCosts(costs, network.names, len(x), has_curvature=False)
         values = summed.evaluate(np.broadcast_to(x, agent_x.shape)).value
         fun = float(np.delete(values, run.lost).sum())
+    if ending is Ending.CONVERGED and not np.isfinite(fun):
+        ending, message = None, "The minimum lies on the edge of a cost's domain, and x is past it."
+    if ending is not Ending.CONVERGED:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return OptimizeResult(
         x=x,
         agent_x=agent_x,

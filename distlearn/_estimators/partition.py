@@ -56,7 +56,13 @@ def read_sites(sites: Any, n_rows: int) -> tuple[Array, list[Hashable]]:
     try:
         if isinstance(sites, str | set | dict) or getattr(sites, "ndim", 1) != 1:
             raise TypeError("not a sequence")
-        places, found = pd.factorize(pd.Series(sites if hasattr(sites, "dtype") else list(sites)))
+        places, found = pd.factorize(
+            pd.Series(
+                sites
+                if hasattr(sites, "dtype") and not isinstance(sites, pd.MultiIndex)
+                else list(sites)
+            )
+        )
     except TypeError as error:
         raise ValueError("sites must hold one hashable label for each row of X.") from error
     if len(places) != n_rows:

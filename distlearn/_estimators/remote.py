@@ -16,7 +16,7 @@ from distlearn._estimators.holdings import Holdings
 from distlearn._estimators.inputs import read_targets
 from distlearn._estimators.lazy import is_dask
 from distlearn._estimators.running import Seeds
-from distlearn._estimators.site_rows import Layout, arrange_partitions, arrange_site, open_site
+from distlearn._estimators.site_rows import Layout, arrange_partitions, arrange_site
 from distlearn._network.graph import Network, list_names
 from distlearn._program.program import Plan
 
@@ -76,8 +76,7 @@ def _current_client() -> Client:
 
 
 def _take_sites(crew: Crew, federation: Federation, labels: bool) -> dict[Hashable, Layout]:
-    federation._hire(crew)
-    layouts = crew.work(partial(open_site, min_rows=federation._min_rows, labels=labels))
+    layouts = federation._open(crew, labels)
     first, expected = next(iter(layouts.items()))
     owners = {name: site for site, layout in layouts.items() for name in layout.columns or ()}
     for site, layout in layouts.items():

@@ -10,7 +10,7 @@ from distlearn._engines.hazards import Hazards
 from distlearn._engines.watch import Run
 from distlearn._network.graph import Network, list_names
 from distlearn._program.program import Plan
-from distlearn._program.task import Task
+from distlearn._program.task import CostTask, Task
 from distlearn.backends._base import Conditions, Ending
 from distlearn.backends._choice import choose_backend
 
@@ -83,6 +83,11 @@ def explain(plan: Plan, run: Run) -> str:
 def _shortfall(plan: Plan, run: Run) -> str:
     if run.outcome.ending is Ending.DIVERGED:
         return "diverged: its estimates overflowed."
+    if run.outcome.ending is Ending.STALLED and isinstance(plan.task, CostTask):
+        return (
+            "did not converge: it can make no further progress. Check that the costs are smooth, "
+            "convex and bounded below, and that their gradients are right."
+        )
     if run.outcome.ending is Ending.STALLED:
         return (
             "did not converge: rounding hides any further progress, so the problem is "

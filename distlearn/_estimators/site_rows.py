@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from distlearn._engines.remote.actor import Desk
 
 ROWS_AT_ONCE = 10_000
-FEW_CLASSES = 20
 
 
 class Layout(NamedTuple):
@@ -56,9 +55,22 @@ def load_site(loader: Callable[[], Any], min_rows: int, labels: bool) -> tuple[A
             f"It has fewer than min_rows={min_rows} rows, so it refuses to take part. Leave it out "
             "with Federation.select."
         )
-    if labels and len(pd.unique(y)) > max(len(y) / 2, FEW_CLASSES):
+    if labels and np.sum(np.bincount(pd.factorize(y)[0]) == 1) > max(len(y) / 2, 2):
         raise InputError("Most of its labels occur once, so it will not share them. Check y.")
+    if isinstance(X, pd.DataFrame) and _looks_like_a_row(X.columns):
+        raise InputError(
+            "Its column names look like a row of data, so it will not share them. If its file has "
+            "no header, pass names= to the reader; otherwise put a letter in each name."
+        )
     return X, y, weights
+
+
+def _looks_like_a_row(names: pd.Index) -> bool:
+    numbers = pd.to_numeric(
+        pd.Series([name for name in names if isinstance(name, str)], dtype=object), errors="coerce"
+    ).dropna()
+    just_numbered = numbers.isin(range(len(names) + 2)).all() and numbers.is_unique
+    return len(numbers) >= len(names) / 2 and not just_numbered
 
 
 def open_site(desk: "Desk", min_rows: int, labels: bool) -> Layout:

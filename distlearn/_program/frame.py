@@ -19,7 +19,6 @@ class Target:
     class_weights: Array | None = None
     centre: float = 0.0
     scale: float = 1.0
-    first_scale: float = 1.0  # where Huber's scale starts
     warnings: tuple[str, ...] = ()
 
 

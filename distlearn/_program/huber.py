@@ -15,6 +15,8 @@ from distlearn._program.frame import Coded, Target
 from distlearn._program.linear import NO_WEIGHT, LinearTask, weighted_rows
 from distlearn._program.task import Batch
 
+JITTER = 1e-14
+
 
 @dataclass(frozen=True, kw_only=True)
 class HuberTask(LinearTask):
@@ -42,31 +44,35 @@ class HuberTask(LinearTask):
             )
             for shard in shards
         ]
-        centre = 0.0
-        if self.intercept:
-            centre, _ = yield Total([_summary(y, weights) for y, weights in held], _pool)
-        typical, mean = yield Total([_summary(np.abs(y - centre), w) for y, w in held], _pool)
-        # If most of y is one value, or nearly so, the rest gives the only usable unit.
-        scale = typical if typical > 1e-12 * mean else mean or abs(centre) or 1.0
-        return Target(centre=centre, scale=scale, first_scale=scale)
+        centres = yield Total([_summary(y, weights) for y, weights in held], _pool)
+        if centres is None:
+            raise InputError(NO_WEIGHT)
+        centre = centres[0] if self.intercept else 0.0
+        # Deviations at the level of rounding say nothing of the spread.
+        deviations = [(np.abs(y - centre), weights) for y, weights in held]
+        least = JITTER * abs(centre)
+        real = [(size[size > least], weights[size > least]) for size, weights in deviations]
+        logs = yield Total([_summary(np.log(size), weights) for size, weights in real], _pool)
+        scale = (abs(centre) or 1.0) if logs is None else float(np.exp(min(logs)))
+        return Target(centre=centre, scale=scale)
 
 
 def _summary(values: Array, weights: Array) -> list[tuple[float, float, float]]:
-    """The weight, the mean of the middle half, and the mean. Lists add up to a list of these."""
+    """The weight, the mean of the middle fifth, and the mean. Lists add up to a list of these."""
     if not len(values):
         return []
     order = np.argsort(values)
     ends = np.cumsum(weights[order])
-    shares = np.diff(np.clip(ends / ends[-1], 0.25, 0.75), prepend=0.25) * 2
+    shares = np.diff(np.clip(ends / ends[-1], 0.4, 0.6), prepend=0.4) * 5
     pivot = values[order[shares.argmax()]]  # so that a constant comes out exactly
     middle = pivot + shares @ (values[order] - pivot)
     return [(float(ends[-1]), float(middle), float(weights @ values / ends[-1]))]
 
 
-def _pool(summaries: list[tuple[float, float, float]]) -> tuple[float, float]:
+def _pool(summaries: list[tuple[float, float, float]]) -> tuple[float, float] | None:
     """The median of the agents' middles, and the overall mean."""
     if not summaries:
-        raise InputError(NO_WEIGHT)
+        return None
     weights, middles, means = np.array(sorted(summaries, key=lambda each: each[1])).T
     ends = np.cumsum(weights)
     return float(middles[np.searchsorted(ends, ends[-1] / 2)]), float(weights @ means / ends[-1])

@@ -97,13 +97,16 @@ class LinearTask(Task):
         """Each column's centre, inverse scale, and the factor that gives its penalised weight."""
         with np.errstate(over="ignore", invalid="ignore"):
             variance = moments.squares / moments.weight
-            variance[variance <= (CONSTANT * moments.mean) ** 2] = 0
+            variance[np.sqrt(variance) <= CONSTANT * np.abs(moments.mean)] = 0
             centre = moments.mean if self.intercept else np.zeros(self.n_features)
             square = variance + (moments.mean - centre) ** 2
-        if not np.isfinite(square).all():
+        # Under a penalty, a column too small to square has a coefficient of about 0 in any case.
+        tiny = (square < 1e-300) & (moments.mean != 0) & (np.abs(moments.mean) < 1e-150)
+        unusable = ~np.isfinite(square) | tiny & (self.standardize or self.ridge == self.l1 == 0)
+        if unusable.any():
             raise InputError(
-                f"The squares of column {list_names(np.flatnonzero(~np.isfinite(square)))} of X "
-                "overflow float64. Rescale it to below 1e150."
+                f"The squares of column {list_names(np.flatnonzero(unusable))} of X "
+                "overflow or underflow float64. Rescale it to between 1e-150 and 1e150."
             )
         deviation = np.sqrt(np.where(self.standardize & (variance > 0), variance, 1))
         # With the ridge in the scale, every coordinate has about the same curvature.
@@ -113,14 +116,11 @@ class LinearTask(Task):
         return centre, inverse_scale, deviation * inverse_scale
 
     def _start(self, frame: Frame, size: int) -> Array:
-        target, warm, x = frame.target, self.warm_start, np.zeros(size)
-        if warm and np.array_equal(warm.classes, target.classes):  # type: ignore[arg-type]
-            # A scale near 0 would leave no row near the fit.
-            scale = max(warm.scale or target.first_scale, 1e-4 * target.scale)
-            return frame.solver_x(warm.slopes, warm.intercepts, scale)
-        if frame.fits_scale:
-            x[-1] = np.log(target.first_scale / target.scale)
-        return x
+        target, warm = frame.target, self.warm_start
+        if not (warm and np.array_equal(warm.classes, target.classes)):  # type: ignore[arg-type]
+            return np.zeros(size)
+        scale = max(warm.scale or target.scale, 1e-4 * target.scale)  # or no row is near the fit
+        return frame.solver_x(warm.slopes, warm.intercepts, scale)
 
 
 def weighted_rows(shards: list[Shard]) -> list[Shard]:

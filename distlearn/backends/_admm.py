@@ -1,18 +1,18 @@
 """Edge-based ADMM whose penalty is a matrix: a multiple of the agents' mean curvature."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array, Curvature, Evaluation
+from distlearn._costs.base import Array, Curvature
 from distlearn._network.steps import Total
 from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
-from distlearn.backends._model import Point, relative_size, slope_left
-from distlearn.backends._newton import FLAT, Newton
+from distlearn.backends._inspection import FLAT_STEP, inspect, judge_flat, recedes
+from distlearn.backends._newton import FLAT
 from distlearn.backends._proximal import proximal_point
-from distlearn.backends._triangles import pack, unpack
+from distlearn.backends._triangles import unpack
 
 PENALTY = 0.7  # of the mean curvature, over the root of the graph's spectral gap
 FIRST_CHECK = 10
@@ -66,69 +66,43 @@ class ADMM(Backend):
                 if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
                     # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
-                checked_at, next_check = iteration, iteration + min(wait, iteration)
+                checked_at, next_check = iteration, iteration + min(wait, iteration, 2 * (iteration - checked_at))
             yield Iteration(x, ending=check.ending)
 
 
 class _Check(NamedTuple):
-    triangle: Array
+    curvature: Array
     distance: float
     ending: Ending | None
 
-    @property
-    def curvature(self) -> Array:
-        return unpack(self.triangle, int(np.sqrt(2 * len(self.triangle))))
-
 
 def _check(session: Session, x: Array) -> Generator[Any, Any, _Check]:
-    """Guiding curvature makes the better penalty, but only the true one may end the run."""
+    costs, tol = session.costs, session.tol or -1.0
     mean = (yield Total(x)) / session.n_agents
-    check = yield from _measure(session, x, mean, session.costs.try_point)
-    if check.ending is Ending.CONVERGED and session.costs.slope_unit < np.inf:
-        strict = yield from _measure(session, x, mean, session.costs.evaluate)
-        return strict._replace(triangle=check.triangle)
-    return check
+    found = yield from inspect(session, x, mean, costs.try_point, share_curvature=True)
+    if found.triangle is None:
+        return _Check(np.eye(costs.size), np.inf, Ending.DIVERGED)
+    curvature, ending = _positive(unpack(found.triangle, costs.size)), None
+    # Guiding curvature makes the better penalty, but only the true one may end the run.
+    if found.distance <= tol and costs.slope_unit < np.inf:
+        found = yield from inspect(session, x, mean, costs.evaluate)
+    if found.distance <= tol:
+        ending = (yield from judge_flat(costs, mean, found.flat, found.level)) or Ending.CONVERGED
+    elif (
+        costs.may_separate and tol > 0 and (yield from recedes(costs, mean, found.step, FLAT_STEP))
+    ):
+        ending = Ending.SEPARATED
+    return _Check(curvature, found.distance, ending)
 
 
-def _measure(
-    session: Session, x: Array, mean: Array, evaluate: Callable[[Array, Curvature], Evaluation]
-) -> Generator[Any, Any, _Check]:
-    """How far the agents are from their mean, and their mean from the optimum."""
-    costs, size = session.costs, session.costs.size
-    with np.errstate(all="ignore"):
-        value, gradient, curvature = evaluate(np.broadcast_to(mean, x.shape), Curvature.FULL)
-        parts = np.column_stack([np.abs(value), (x - mean) ** 2, gradient, pack(curvature)])
-
-    @np.errstate(all="ignore")
-    def decide(total: Array) -> _Check:
-        level, scatter, gradient, triangle = np.split(
-            total / session.n_agents, 1 + size * np.r_[:3]
-        )
-        if not np.isfinite(total).all():
-            return _Check(triangle, np.inf, Ending.DIVERGED)
-        point = Point(mean, level[0], gradient, triangle)
-        newton = Newton().propose(point, np.inf)
-        gaps = newton.full_step, np.sqrt(scatter)
-        distance = max(relative_size(gap, mean, newton.diagonal) for gap in gaps)
-        distance = max(distance, slope_left(point, newton) / costs.slope_unit)
-        ending = None
-        if session.tol > 0 and distance <= session.tol:
-            ambiguous = newton.flat is not None and costs.strictly_convex
-            ending = Ending.AMBIGUOUS if ambiguous else Ending.CONVERGED
-        return _Check(_positive(triangle, size), distance, ending)
-
-    return (yield Total(parts, decide))
-
-
-def _positive(triangle: Array, size: int) -> Array:
-    matrix = unpack(triangle, size)
+def _positive(matrix: Array) -> Array:
     unit = np.sqrt(np.abs(matrix.diagonal()))
     unit[unit == 0] = unit.max() or 1.0
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
     # Where the costs are flat, a full penalty keeps rounding from driving the agents apart.
     values = np.where(np.abs(values) < FLAT * max(values[-1], 1), 1, np.abs(values))
     root = unit[:, None] * vectors * np.sqrt(values)
-    return pack((root @ root.T)[None])[0]
+    return root @ root.T
 
 
 def _wait(before: float, now: float, elapsed: int, tol: float) -> int:

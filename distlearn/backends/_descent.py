@@ -10,7 +10,15 @@ import numpy as np
 
 from distlearn._costs.base import Array
 from distlearn.backends._base import Ending
-from distlearn.backends._model import Model, Point, Proposal, clip, norm, relative_size, slope_left
+from distlearn.backends._model import (
+    Model,
+    Point,
+    Proposal,
+    clip,
+    distance_left,
+    norm,
+    relative_size,
+)
 from distlearn.backends._report import Report, read_report
 
 MAX_WASTE = 0.9
@@ -98,7 +106,8 @@ class Descent:
             self.model.forget()  # a step this short teaches nothing, so a bad memory would stay
         self.last = decision
         if self.gradient is not None:
-            self.gain = self._promise(self.x, self.gradient, decision.step)
+            with np.errstate(all="ignore"):
+                self.gain = self._promise(self.x, self.gradient, decision.step)
 
     def _promise(self, x: Array, gradient: Array, step: Array) -> float:
         if self.l1 is None:
@@ -180,8 +189,7 @@ class Descent:
 
     def _distance(self, record: Record, point: Point, proposal: Proposal) -> float:
         """An estimate of the relative distance to the optimum."""
-        distance = relative_size(proposal.full_step, point.x, proposal.diagonal)
-        distance = max(distance, slope_left(point, proposal) / self.slope_unit)
+        distance = distance_left(point, proposal, self.slope_unit)
         if self.model.exact_curvature:
             return distance
         # A quasi-Newton step is short along any soft direction that it has not learnt. So ask

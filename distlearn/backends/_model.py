@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from distlearn._costs.base import Array
 
@@ -45,7 +46,7 @@ class Model(ABC):
 
 
 def norm(vector: Array) -> np.float64:
-    return np.sqrt(vector @ vector)
+    return np.float64(blas.dnrm2(vector))  # it scales first, so it does not overflow
 
 
 def clip(step: Array, radius: float) -> Array:
@@ -64,7 +65,15 @@ def relative_size(step: Array, x: Array, diagonal: Array) -> float:
     return float(max(norm(step) / max(1, norm(x)), weighted))
 
 
-def slope_left(point: Point, proposal: Proposal) -> float:
-    """The gradient beyond rounding. Near a kink every step is short, and only this tells."""
-    rounding = 1e-15 * proposal.diagonal * max(1, norm(point.x))
-    return float(np.max(np.abs(point.gradient) - rounding))
+def distance_left(point: Point, proposal: Proposal, slope_unit: float) -> float:
+    """The relative distance to the optimum, by three measures that each can be fooled alone.
+
+    Near a kink every step is short, but the slope is not. Far from the origin a step is short
+    beside x, but its gain is not beside the cost.
+    """
+    x, step = point.x, proposal.full_step
+    slope = np.max(np.abs(point.gradient) - 1e-15 * proposal.diagonal * max(1, norm(x)))
+    resolved = np.where(np.abs(step) > 1e-15 * np.abs(x), step, 0)
+    gain = min(abs(point.gradient @ resolved), resolved**2 @ proposal.diagonal)
+    size = relative_size(step, x, proposal.diagonal)
+    return float(max(size, slope / slope_unit, gain / (point.level + 1e-8)))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Generator
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,19 @@ from distlearn._costs.base import Array, Costs, Curvature
 from distlearn._network.steps import Average, Averaged, Total
 from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
 from distlearn.backends._descent import Decision, Descent, Record
+from distlearn.backends._inspection import (
+    FLAT_STEP,
+    FLAT_VALLEY,
+    judge_flat,
+    recedes,
+    rule_out_separation,
+)
 from distlearn.backends._model import Model, norm
 from distlearn.backends._report import Reporter
 
 AVERAGINGS = ("auto", "chebyshev", "tree", "push-sum")
 MAX_RECOUNTS = 3  # after this many stages that needed an exact sum, all use one
-SEPARATION = 1e-9  # curvature for each squared unit that the margins move
+MAX_ROUGH_NEWTON_STAGES = 50  # more mean a kink, where the curvature changes too fast to track
 
 
 class Staged(Backend):
@@ -50,7 +58,7 @@ class Staged(Backend):
         values = np.full(costs.n_agents, np.nan)
         # A start that may be near the optimum would be lost in the error of a first rough average.
         exact = bool(descent.x.any())
-        while True:
+        for stage in count(1):
             reports = reporter.report(descent.x, descent.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
                 averaged: Averaged = yield Average(tracker.add(reports), tracker.columns, descent)
@@ -65,10 +73,11 @@ class Staged(Backend):
             if decision.accept:
                 values, gradients, _ = reporter.keep()
                 tracker.update(estimates, gradients, decision.record)
-            ending = yield from _diagnose(costs, descent)
+            ending = yield from _diagnose(session, descent)
             x = np.broadcast_to(descent.x, session.x0.shape)
             yield Iteration(x, values, ending)
-            exact = descent.finishing  # an ending needs an exact sum in any case
+            overdue = model.exact_curvature and stage >= MAX_ROUGH_NEWTON_STAGES
+            exact = overdue or descent.finishing  # an ending needs an exact sum in any case
 
 
 def _in_doubt(decision: Decision, model: Model) -> bool:
@@ -107,22 +116,14 @@ class _Tracker:
         self._spread = record.spread
 
 
-def _diagnose(costs: Costs, descent: Descent) -> Generator[Any, Any, Ending | None]:
+def _diagnose(session: Session, descent: Descent) -> Generator[Any, Any, Ending | None]:
     """Tell an optimum from a flat valley: one with no end, or one whose lowest point is lost."""
-    decision = descent.last
-    if decision.flat is not None and costs.strictly_convex:
-        return Ending.AMBIGUOUS
-    gains_nothing = descent.gain < SEPARATION * decision.record.first_level
-    receding = costs.may_separate and gains_nothing and norm(decision.step) > 1e-3
-    suspect = decision.step if receding else decision.flat
-    if suspect is None or not (costs.has_margins and decision.accept and descent.tol > 0):
-        return decision.ending
-    shape = costs.n_agents, costs.size
-    x, direction = np.broadcast_to(descent.x, shape), np.broadcast_to(suspect, shape)
-    curved, moved = yield Total(costs.flatness(x, direction))
-    if moved <= 1e-8 * decision.record.first_level:  # twin columns: no prediction depends on it
-        return decision.ending
-    if curved < SEPARATION * moved:
-        return Ending.SEPARATED if costs.may_separate else decision.ending
-    # Margins that move along a flat direction belong to columns that are nearly twins.
-    return Ending.AMBIGUOUS if not receding and norm(suspect) > 1e3 else decision.ending
+    costs, x, decision = session.costs, descent.x, descent.last
+    level = decision.record.first_level
+    if costs.may_separate and descent.tol > 0 and decision.accept:
+        gains_nothing = descent.gain < FLAT_VALLEY * level and norm(decision.step) > 1e-3
+        if gains_nothing and (yield from recedes(costs, x, decision.step, FLAT_STEP)):
+            return Ending.SEPARATED
+        if decision.ending is Ending.CONVERGED and not descent.model.exact_curvature:
+            return (yield from rule_out_separation(session, x)) or decision.ending
+    return (yield from judge_flat(costs, x, decision.flat, level)) or decision.ending

@@ -264,7 +264,7 @@ def test_huber_scales_with_the_target(huber, factor):
     assert scaled.scale_ == pytest.approx(plain.scale_ * factor, rel=1e-6)
 
 
-@pytest.mark.parametrize("off", [1e4, 1e12])
+@pytest.mark.parametrize("off", [1e4, 1e12, 1e20])
 @pytest.mark.parametrize("epsilon", [1.35, 1.05])
 @pytest.mark.parametrize("partition", ["iid", "sorted"])
 def test_huber_with_gross_outliers(huber, off, epsilon, partition):
@@ -332,6 +332,30 @@ def test_converged_means_a_pooled_gradient_near_zero(
         or at_a_kink
         or pooled_gradient(model, features, target, weights) < 1e-6
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_separation_by_a_rare_dummy(logistic, seed):
+    features, labels = classification(1500, 6, seed=seed)
+    rare = np.isin(np.arange(1500), np.flatnonzero(labels)[:2])
+    with pytest.warns(ConvergenceWarning, match="separation"):
+        logistic(C=np.inf, max_iter=400).fit(np.c_[features, rare], labels)
+
+
+def test_one_wild_cell_is_not_separation():
+    features, labels = classification(2000)
+    pooled = pooled_logistic(features[1:], labels[1:], C=np.inf)
+    features[0, 0] = 999_999 * np.sign(pooled.coef_[0, 0]) * (2 * labels[0] - 1)  # a sure row
+    model = DistributedLogisticRegression(C=np.inf, random_state=0).fit(features, labels)
+    assert error(model, pooled) < 1e-6
+
+
+@pytest.mark.parametrize("partition", ["iid", "contiguous"])
+@pytest.mark.parametrize(("rows", "fill"), [(3, 1e20), (70, 1e12), (90, 1e12)])
+def test_huber_with_fill_values(huber, partition, rows, fill):
+    target = np.where(rows > ROW, fill * (-1.0) ** ROW, TARGET)
+    if converges(model := huber(partition=partition), X, target):
+        assert pooled_gradient(model, X, target) < 1e-7
 
 
 def test_sparse_rows_under_a_published_recursion():

@@ -103,6 +103,11 @@ def test_a_failed_fit_keeps_the_last_model_whole():
     np.testing.assert_array_equal(model.predict_proba(X), before)
 
 
+def test_a_column_too_small_to_square():
+    with pytest.raises(ValueError, match=r"column 2 .*underflow"):
+        DistributedLogisticRegression(C=np.inf).fit(X * [1, 1, 1e-200, 1], y)
+
+
 def test_sites_that_contradict_the_agents():
     with pytest.raises(ValueError, match="n_agents=3 is fewer than the 4 sites"):
         DistributedLogisticRegression(n_agents=3).fit(X, y, sites=SITES)

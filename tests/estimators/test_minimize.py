@@ -160,3 +160,26 @@ def test_a_limit_gives_a_warning_and_no_success():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         minimize(**{"costs": COSTS, "x0": [0, 0]} | arguments)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("origin", "unit", "start"), [(1.7e9, 1.0, 100.0), (0.0, 1e-12, 0.0)])
+def test_a_short_step_beside_x_is_not_the_end(backend, origin, unit, start):
+    def bowl(centre):
+        def own(x):
+            return (x - origin) / unit - centre
+
+        return Cost(
+            lambda x: np.cosh(own(x)),
+            lambda x: np.sinh(own(x)) / unit,
+            lambda x: np.cosh(own(x)) / unit**2,
+        )
+
+    result = minimize([bowl(centre) for centre in (1, 3, 5)], [origin + start], backend=backend)
+    assert (result.x[0] - origin) / unit == pytest.approx(3, abs=1e-3)
+    assert result.fun == pytest.approx(1 + 2 * np.cosh(2), rel=1e-7)
+
+
+def test_a_trial_step_may_leave_the_domain():
+    cost = Cost(lambda x: x[0] - math.log(x[0]), lambda x: 1 - 1 / x, lambda x: 1 / x**2)
+    assert minimize([cost] * 3, [50.0]).x == pytest.approx([1])

@@ -122,7 +122,13 @@ def test_sparse_and_dense_sites_and_an_extra_relay(client):
         (lambda: (FRAME[:9], y[:9]), "site 1: It has fewer than min_rows=10"),
         (lambda: (FRAME, y.astype(str)), "mixed types.*site 0.*|mixed types.*site 1"),
         (lambda: (FRAME, [f"{SECRET}{i}" for i in range(400)]), "site 1: Most of its labels"),
-        (lambda: (FRAME, y, [SECRET] * 400), "site 1"),
+        (lambda: (FRAME[:15], [f"{SECRET}{i}" for i in range(15)]), "site 1: Most of its labels"),
+        (
+            lambda: (FRAME.set_axis(["3.1", "41", "5.9", SECRET], axis=1), y),
+            "site 1: .* like a row",
+        ),
+        (lambda: (FRAME, y, [SECRET] * 400), "site 1: sample_weight must hold numbers"),
+        (lambda: (FRAME, np.c_[y, y]), "site 1: y should be a 1d array"),
         (lambda: ([SECRET] * 400, y), "site 1: X must be a table"),
         (lambda: FRAME, r"site 1: The loader must return \(X, y\)"),
         (lambda: float(SECRET), "site 1: Its code raised ValueError"),
@@ -135,6 +141,17 @@ def test_a_sites_error_names_it_and_quotes_no_row(client, loader, message):
         DistributedLogisticRegression().fit(federation)
     assert SECRET not in "".join(traceback.format_exception(caught.value))
     assert_nothing_left(client)
+
+
+def test_scores_that_cannot_be_right_are_refused(client):
+    model = DistributedLogisticRegression().fit(X, y)
+    federation = Federation(client, {0: lambda: (FRAME, y), 1: lambda: (FRAME[list("dcba")], y)})
+    with pytest.raises(ValueError, match="order their columns differently"):
+        federation.score(model)
+    with pytest.raises(ValueError, match="site 0: The scorer raised"):
+        Federation(client, {0: lambda: (X, y.astype(str))}).score(model)
+    with pytest.raises(ValueError, match="both be text"):
+        model.score(da.from_array(X), y.astype(str))
 
 
 def test_an_absent_worker_is_named(client):

@@ -64,7 +64,9 @@ class AgentActor:
             return job(self._desk)
         except Stopped:
             return Failure(RuntimeError, "It was stopped, or heard nothing from the client.")
-        except (InputError, Unreachable) as error:  # these quote no rows
+        except (InputError, Unreachable) as error:  # these quote no rows, though their causes may
+            if error.__cause__:
+                logging.getLogger("distlearn").exception("A job failed on this worker.")
             kind = ValueError if isinstance(error, InputError) else ConnectionError
             return Failure(kind, str(error))
         except BaseException as error:
