@@ -35,6 +35,7 @@ class Costs(ABC):
     may_separate = False  # the infimum may lie at infinity
     has_curvature = True
     has_margins = False
+    log_scale = False  # the last coordinate is the logarithm of a scale
     slope_unit = float("inf")  # a large gradient, if the costs have a natural unit for it
     resolution = 0.0  # over a relatively shorter step, a change of `value` is rounding
 

@@ -15,7 +15,7 @@ from distlearn._costs.loss import Derivatives, Loss, ScaleTerms
 
 # In units of the target's spread. A barrier that is exactly 0 above this keeps the scale
 # positive on an exact fit, and biases no other fit.
-SCALE_FLOOR = 1e-9
+SCALE_FLOOR = 1e-8
 
 
 def _inside_bounds(predicted: Array, dual: Array) -> Array:

@@ -32,7 +32,7 @@ class LinearCosts(Costs):
         self.design, self.loss, self.n_agents = design, loss, design.n_agents
         self.ridge, self.l1, self.size = ridge, l1, len(ridge)
         self.strictly_convex, self.may_separate = strictly_convex, may_separate
-        self.slope_unit = slope_unit
+        self.slope_unit, self.log_scale = slope_unit, loss.fits_scale
         self._n_coefficients = loss.n_margins * design.n_columns
         self._kept: dict[Block, Any] = {}
         self._tried: dict[Block, Any] = {}

@@ -66,7 +66,10 @@ class ADMM(Backend):
                 if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
                     # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
-                checked_at, next_check = iteration, iteration + min(wait, iteration, 2 * (iteration - checked_at))
+                checked_at, next_check = (
+                    iteration,
+                    iteration + min(wait, iteration, 2 * (iteration - checked_at)),
+                )
             yield Iteration(x, ending=check.ending)
 
 

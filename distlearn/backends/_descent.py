@@ -157,9 +157,10 @@ class Descent:
         record = self._note_progress(record._replace(distance=distance), point, proposal)
         ending = self._ending(record, distance)
         stretched = record.stretch > 1 and ending is None
+        step = clip(record.stretch * proposal.step, radius) if stretched else proposal.step
         return Decision(
             accept=True,
-            step=clip(record.stretch * proposal.step, radius) if stretched else proposal.step,
+            step=self.model.bend(step, report.gradient),
             record=record,
             gradient=report.gradient.copy(),
             ending=ending,

@@ -38,6 +38,10 @@ class Model(ABC):
     def propose(self, point: Point, radius: float) -> Proposal:
         """A pure function of its arguments and of what has been remembered."""
 
+    def bend(self, step: Array, gradient: Array) -> Array:
+        """The step to take in place of a straight one."""
+        return step
+
     def remember(self, step: Array, change: Array) -> None:  # noqa: B027
         """Note an accepted step and the change of the gradient over it."""
 
@@ -75,5 +79,6 @@ def distance_left(point: Point, proposal: Proposal, slope_unit: float) -> float:
     slope = np.max(np.abs(point.gradient) - 1e-15 * proposal.diagonal * max(1, norm(x)))
     resolved = np.where(np.abs(step) > 1e-15 * np.abs(x), step, 0)
     gain = min(abs(point.gradient @ resolved), resolved**2 @ proposal.diagonal)
-    size = relative_size(step, x, proposal.diagonal)
+    # Costs with a unit for their slope have standardised coordinates, which need no weighing.
+    size = relative_size(step, x, proposal.diagonal if slope_unit == np.inf else np.ones(len(x)))
     return float(max(size, slope / slope_unit, gain / (point.level + 1e-8)))

@@ -11,6 +11,7 @@ from distlearn.backends._triangles import pack, unpack
 WELL_CONDITIONED = 1e-11
 # Holds still the directions in which a lasso is not unique. The fixed point is unchanged.
 LASSO_DAMPING = 1e-8
+DEEPEST_CUT = 0.8  # of a scale, in one step
 FLAT = 1e-14  # of the largest eigenvalue, with the diagonal scaled to 1
 
 
@@ -18,8 +19,16 @@ class Newton(Model):
     patience = 12
     exact_curvature = True
 
-    def __init__(self, l1: Array | None = None) -> None:
-        self.l1 = l1
+    def __init__(self, l1: Array | None = None, log_scale: bool = False) -> None:
+        self.l1, self.log_scale = l1, log_scale
+
+    def bend(self, step: Array, gradient: Array) -> Array:
+        """Valleys run straight in the scale, and so curve in its logarithm. Follow them."""
+        if not self.log_scale:
+            return step
+        bent = step * min(1, DEEPEST_CUT / max(-step[-1], DEEPEST_CUT))
+        bent[-1] = np.log1p(bent[-1])
+        return bent if gradient @ bent < 0 else step
 
     def pack(self, curvature: Array) -> Array:
         return pack(curvature)

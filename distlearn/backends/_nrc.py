@@ -41,4 +41,4 @@ class NRC(Staged):
         return ""
 
     def _model(self, costs: Costs) -> Newton:
-        return Newton(costs.l1)
+        return Newton(costs.l1, costs.log_scale)

@@ -14,7 +14,7 @@ LARGEST_USABLE = 1e250
 
 
 class Report(NamedTuple):
-    remainder: float  # f(x + s) - f(x) - gᵀs. It is never negative, so it averages well.
+    remainder: float  # f(x + s) - f(x) - gᵀs. Convex costs keep it positive, so it averages well.
     level: float  # |f|
     spread: float  # the gradient's largest entry
     gradient: Array
@@ -26,7 +26,7 @@ class Report(NamedTuple):
 
 
 def read_report(row: Array, size: int) -> Report:
-    return Report(abs(row[0]), abs(row[1]), abs(row[2]), row[HEADER:][:size], row[HEADER + size :])
+    return Report(max(row[0], 0), row[1], row[2], row[HEADER:][:size], row[HEADER + size :])
 
 
 class Reporter:
@@ -62,4 +62,4 @@ class Reporter:
         rounding = 1e-12 * (np.abs(before.value) + np.abs(before.gradient) @ np.abs(x))
         too_short = norm(step) < self.costs.resolution * max(1, norm(x))
         lost = too_short | (np.abs(by_values - by_slopes) <= rounding)
-        return np.maximum(np.where(lost, by_slopes, by_values), 0)
+        return np.where(lost, by_slopes, by_values)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
+from sklearn.linear_model import QuantileRegressor
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, published
 from tests.oracles import (
@@ -356,6 +357,19 @@ def test_huber_with_fill_values(huber, partition, rows, fill):
     target = np.where(rows > ROW, fill * (-1.0) ** ROW, TARGET)
     if converges(model := huber(partition=partition), X, target):
         assert pooled_gradient(model, X, target) < 1e-7
+
+
+@pytest.mark.parametrize("seed", [21, 311])
+def test_huber_whose_optimal_scale_is_zero(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.choice([8, 10, 12])
+    features, target = rng.normal(size=(n, 4)), rng.normal(size=n)
+    model = DistributedHuberRegressor(alpha=0, random_state=seed).fit(features, target)
+    # The objective is then that of least absolute deviations, a linear program.
+    median = QuantileRegressor(alpha=0).fit(features, target)
+    assert model.scale_ < 1e-7
+    assert error(model, median) < 1e-6
+    assert model.n_iter_ < 100
 
 
 def test_sparse_rows_under_a_published_recursion():
