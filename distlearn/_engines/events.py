@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distlearn._engines.hazards import Hazards
-from distlearn._engines.impairments import impairments
+from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.exchange import Message
 
 
@@ -51,18 +51,12 @@ class Events:
         for targets, content, n_bytes in messages:
             self.bytes += n_bytes * len(targets)
             for target in targets:
-                delays: tuple[float, ...] = (0.0,)
-                for impair in self._impairments:
-                    delays = impair((sender, target), now, delays)
-                for delay in delays:
+                for delay in copies_of(self._impairments, (sender, target), now):
                     if delay:
                         arrival = now + delay, next(self._serial), sender, target, content
                         heapq.heappush(self._in_flight, arrival)
                     else:
                         self._deliver(sender, target, content)
-
-    def drop_in_flight(self) -> None:
-        self._in_flight.clear()
 
     def _deliver(self, sender: int, target: int, content: Any) -> None:
         if target not in self.crashed and (replies := self.agents[target].receive(sender, content)):

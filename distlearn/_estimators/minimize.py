@@ -160,7 +160,6 @@ def attempt(
         rows=False,
         hessians=hessians,
         own_starts=bool((starts != starts[0]).any()),
-        size=starts.shape[1],
     )
     with closing(Watcher(observer=observer)) as watcher:
         return plan, network, simulate(plan, network, costs, hazards, seeds.faults, watcher)

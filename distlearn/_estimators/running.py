@@ -48,7 +48,6 @@ def make_plan(
     check_count(max_rounds, "max_rounds", 1, optional=True)
     asked = Conditions(
         directed=network.directed,
-        given_weights=network.given_weights is not None,
         faults=hazards.in_use(),
         **conditions,
     )

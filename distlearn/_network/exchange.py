@@ -13,7 +13,6 @@ class Place(NamedTuple):
     predecessors: list[int]
     parent: int | None
     children: list[int]
-    height: int  # of the tree
 
 
 class Message(NamedTuple):

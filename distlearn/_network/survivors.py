@@ -41,7 +41,6 @@ class Survivors:
             predecessors=[numbers[j] for j in left.predecessors(i)],
             parent=None if i == left.tree.root else numbers[left.tree.parent[i]],
             children=[numbers[j] for j in left.tree.children(i)],
-            height=left.tree.height,
         )
 
 

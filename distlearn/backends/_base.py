@@ -46,7 +46,6 @@ class Conditions:
     """What a backend is asked to serve."""
 
     directed: bool = False
-    given_weights: bool = False
     faults: frozenset[str] | None = None  # the parameters of `Faults` that are in use
     remote: bool = False  # agents are on real machines
     rows: bool = True  # an estimator, rather than `minimize`
@@ -54,7 +53,6 @@ class Conditions:
     l1: bool = False
     hessians: bool = True
     own_starts: bool = False  # agents start from different points
-    size: int | None = None  # of x, if known beforehand
 
 
 class Backend(BaseEstimator, ABC):

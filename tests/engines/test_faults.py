@@ -16,7 +16,7 @@ from distlearn import (
     minimize,
 )
 from distlearn._engines.hazards import Hazards
-from distlearn._engines.impairments import impairments
+from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.graph import Network
 from tests.engines.schedules import play, schedule
 from tests.oracles import classification, error, pooled_logistic
@@ -149,12 +149,8 @@ def test_a_seed_replays_exactly():
 
 
 def fates(**faults):
-    parts, copies = impairments(Hazards(Faults(**faults), Network(RING)), Random(0)), []
-    for now in range(100_000):
-        copies.append((0.0,))
-        for impair in parts:
-            copies[-1] = impair((0, 1), now, copies[-1])
-    return copies
+    parts = impairments(Hazards(Faults(**faults), Network(RING)), Random(0))
+    return [copies_of(parts, (0, 1), now) for now in range(100_000)]
 
 
 @pytest.mark.parametrize(("burst", "mean_run"), [(1, 1 / 0.7), (8, 8)])

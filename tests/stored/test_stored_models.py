@@ -38,7 +38,7 @@ def test_stored_model(name, version):
     model = stored["model"]
     assert_allclose(getattr(model, stored["method"])(stored["X"]), stored["predictions"], 1e-12)
     assert_allclose(model.summary()["std_err"], stored["std_err"], 1e-12)
-    assert nx.to_dict_of_lists(model.graph_) == stored["edges"]
+    assert model.graph_.adj == nx.Graph(stored["edges"]).adj
     assert len(model.history_) == model.n_iter_
     assert repr(clone(model)) == repr(model)
 

@@ -24,7 +24,7 @@ class Crew:
         self.timeout = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
         self.refresh()
         self.hosts: dict[Hashable, str] = {}  # each agent's worker
-        self.on_pulse: Callable[[Hashable, int, bool, bool], None] = lambda *news: None
+        self.on_pulse: Callable[[Hashable, int, bool, bool], None] = lambda *_: None
         self._actors: dict[Hashable, Any] = {}
         self._futures: list[Any] = []
         self._pulses: dict[Hashable, Any] = {}
