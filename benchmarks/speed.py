@@ -64,7 +64,8 @@ def rows():
 
 def small():
     print("Small: raw Spambase on the 30-agent reference graph")
-    against_peers(*load_spambase(return_X_y=True), 21, topology=reference_graph())
+    _, model = against_peers(*load_spambase(return_X_y=True), 21, topology=reference_graph())
+    print(f"  {model.n_rounds_} rounds, all told")
 
 
 def huber():
