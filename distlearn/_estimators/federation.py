@@ -12,6 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
 from distlearn._checks import InputError, check_count
+from distlearn._estimators.inputs import check_label_kind
 from distlearn._estimators.site_rows import Layout, open_site, read_table
 from distlearn._network.graph import list_names
 
@@ -147,11 +148,12 @@ def _score(desk: "Desk", model: Any, scorer: Any, columns: Any) -> float:
     if X.shape[1] != getattr(model, "n_features_in_", X.shape[1]):
         raise InputError(f"It has {X.shape[1]} columns, but the model has {model.n_features_in_}.")
     read_table(X, None)  # for its errors, which name the column
+    check_label_kind(y, getattr(model, "classes_", None))
     weighted = {} if np.all(weights == 1) else {"sample_weight": weights}
     try:
         return float(scorer(model, X, y, **weighted))
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"The scorer raised {type(error).__name__}. Check that the site's labels have the "
-            "model's type, and that the metric suits them: some need every class at every site."
+            f"The scorer raised {type(error).__name__}. Check that the metric suits the site's "
+            "targets: some need every class at every site."
         ) from error

@@ -59,6 +59,12 @@ def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
     return y if labels else numbers
 
 
+def check_label_kind(y: Array, classes: Array | None) -> None:
+    """Text never equals a number, so a score would silently be 0."""
+    if classes is not None and len(y) and isinstance(y[0], str) != isinstance(classes[0], str):
+        raise InputError("y and the model's classes_ must both be text, or both numbers.")
+
+
 def read_weights(sample_weight: Any, n_rows: int) -> Array:
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)

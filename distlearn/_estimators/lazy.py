@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from distlearn._costs.base import Array
-from distlearn._estimators.inputs import read_targets
+from distlearn._estimators.inputs import check_label_kind, read_targets
 
 NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")
 
@@ -69,8 +69,7 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
 
 def _checked(y: Array, classes: Array | None) -> Array:
     y = read_targets(y, len(y), labels=classes is not None) if len(y) else y
-    if classes is not None and len(y) and isinstance(y[0], str) != isinstance(classes[0], str):
-        raise ValueError("y and the model's classes_ must both be text, or both numbers.")
+    check_label_kind(y, classes)
     return y
 
 

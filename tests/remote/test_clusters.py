@@ -73,7 +73,10 @@ def count_bytes_received():
             message = await decode(frames, **options)
             # Liveness checks grow with the time taken, which is not what is being measured.
             about_time = isinstance(message, dict) and (
-                message.get("op") == "heartbeat_worker" or message.get("type") == "Scheduler"
+                message.get("op") in ("heartbeat_worker", "identity")
+                or message.get("type") == "Scheduler"
+                or message.get("function") == "pulse"
+                or (message.get("op") == "proxy" and message["msg"].get("function") == "pulse")
             )
             tcp.bytes_read += 0 if about_time else sum(memoryview(f).nbytes for f in frames)
             return message

@@ -148,8 +148,10 @@ def test_scores_that_cannot_be_right_are_refused(client):
     federation = Federation(client, {0: lambda: (FRAME, y), 1: lambda: (FRAME[list("dcba")], y)})
     with pytest.raises(ValueError, match="order their columns differently"):
         federation.score(model)
-    with pytest.raises(ValueError, match="site 0: The scorer raised"):
+    with pytest.raises(ValueError, match=r"site 0: .*both be text"):
         Federation(client, {0: lambda: (X, y.astype(str))}).score(model)
+    with pytest.raises(ValueError, match="site 0: The scorer raised"):
+        Federation(client, {0: lambda: (X, y)}).score(model, lambda *_: float(SECRET))
     with pytest.raises(ValueError, match="both be text"):
         model.score(da.from_array(X), y.astype(str))
 
