@@ -35,10 +35,11 @@ def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
         raise InputError("y must be dense.")
     if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
         y = np.array(y, dtype=object)  # or NumPy would turn 1 into "1"
-    if pd.isna(np.asarray(y)).any():
+    given = np.asarray(y)
+    if pd.isna(given).any():
         raise InputError("Input y contains NaN or a missing value. Drop those rows.")
-    if np.asarray(y).shape[1:] not in ((), (1,)) or not np.asarray(y).ndim:
-        raise InputError(f"y should be a 1d array, got an array of shape {np.asarray(y).shape}.")
+    if given.shape[1:] not in ((), (1,)) or not given.ndim:
+        raise InputError(f"y should be a 1d array, got an array of shape {given.shape}.")
     y = column_or_1d(y, warn=True)
     if len(y) != n_rows:
         raise InputError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")

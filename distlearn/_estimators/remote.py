@@ -144,7 +144,8 @@ def _persist(crew: Crew, tables: list[Any]) -> list[_Partitions | None]:
 def _in_memory(values: Any) -> _Partitions | None:
     if values is None:
         return None
-    return _Partitions([np.atleast_1d(values)], [], np.array([0, len(np.atleast_1d(values))]))
+    values = np.atleast_1d(values)
+    return _Partitions([values], [], np.array([0, len(values)]))
 
 
 def _locate(crew: Crew, collection: Any) -> _Partitions:

@@ -66,10 +66,7 @@ class ADMM(Backend):
                 if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
                     # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
-                checked_at, next_check = (
-                    iteration,
-                    iteration + min(wait, iteration, 2 * (iteration - checked_at)),
-                )
+                checked_at, next_check = iteration, iteration + min(wait, iteration)
             yield Iteration(x, ending=check.ending)
 
 
@@ -109,7 +106,8 @@ def _positive(matrix: Array) -> Array:
 
 
 def _wait(before: float, now: float, elapsed: int, tol: float) -> int:
-    """Iterations until the distance should reach `tol`, at the rate just seen."""
+    """Iterations until the distance should reach `tol`, at the rate just seen; at most double."""
     if not 0 < tol < now < before:
         return 2 * elapsed
-    return FIRST_CHECK + int(1.1 * elapsed * np.log(now / tol) / np.log(before / now))
+    needed = FIRST_CHECK + int(1.1 * elapsed * np.log(now / tol) / np.log(before / now))
+    return min(needed, 2 * elapsed)

@@ -49,7 +49,7 @@ class Decision(NamedTuple):
     gradient: Array | None = None  # the proposer's estimate, so that all remember the same
     ending: Ending | None = None
     flat: Array | None = None
-    doubtful: bool = False  # only an exact sum of the reports can settle this stage
+    abstained: bool = False  # the estimates would not settle, so an exact sum must decide
 
 
 class Descent:
@@ -77,7 +77,7 @@ class Descent:
             return self._advance(report, waste) if waste <= MAX_WASTE else self._retreat(waste)
 
     def endorses(self, decision: Decision, mean: Array) -> bool:
-        if decision.doubtful and decision.ending is None:
+        if decision.abstained:
             return True
         report = read_report(mean, len(self.x))
         with np.errstate(all="ignore"):
@@ -86,14 +86,13 @@ class Descent:
                 return not decision.accept and waste > MAX_WASTE - 0.05
             mine = self._advance(report, waste, like=decision.record)
             close = _close(mine.step, decision.step)
-            if (
-                not self.model.exact_curvature
-            ):  # it is remembered, and a wrong one shortens the step
+            # The gradient is remembered, and a wrong one would only have shortened the step.
+            if not self.model.exact_curvature:
                 close = close and _close(mine.gradient, decision.gradient)
         return bool(close or (mine.ending and decision.ending))
 
     def abstain(self) -> Decision:
-        return Decision(False, np.empty(0), self.last.record, doubtful=True)
+        return Decision(False, np.empty(0), self.last.record, abstained=True)
 
     def adopt(self, decision: Decision) -> None:
         if decision.accept:
@@ -153,9 +152,9 @@ class Descent:
             spread=report.spread,
         )
         record = self._note_curvature(record, report, proposal)
-        distance = self._distance(record, point, proposal)
-        record = self._note_progress(record._replace(distance=distance), point, proposal)
-        ending = self._ending(record, distance)
+        record = record._replace(distance=self._distance(record, point, proposal))
+        record = self._note_progress(record, point, proposal)
+        ending = self._ending(record)
         stretched = record.stretch > 1 and ending is None
         step = clip(record.stretch * proposal.step, radius) if stretched else proposal.step
         return Decision(
@@ -165,7 +164,6 @@ class Descent:
             gradient=report.gradient.copy(),
             ending=ending,
             flat=proposal.flat if ending else None,
-            doubtful=ending is not None,
         )
 
     def _stretch(self, proposal: Proposal) -> float:
@@ -207,10 +205,11 @@ class Descent:
             return record._replace(best_distance=distance, idle=0)
         return record._replace(idle=record.idle + 1)
 
-    def _ending(self, record: Record, distance: float) -> Ending | None:
+    def _ending(self, record: Record) -> Ending | None:
         if self.tol == 0:
             return None
-        if distance <= self.tol or (record.idle >= self.model.patience and distance <= GOOD_ENOUGH):
+        resting = record.idle >= self.model.patience and record.distance <= GOOD_ENOUGH
+        if record.distance <= self.tol or resting:
             return Ending.CONVERGED
         return Ending.STALLED if record.idle >= 2 * self.model.patience else None
 

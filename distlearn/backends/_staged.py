@@ -82,7 +82,7 @@ class Staged(Backend):
 
 def _in_doubt(decision: Decision, model: Model) -> bool:
     """No ending rests on a rough average, and nor does a descent that has stopped gaining."""
-    return decision.doubtful or bool(decision.ending) or decision.record.idle > model.patience / 3
+    return decision.abstained or bool(decision.ending) or decision.record.idle > model.patience / 3
 
 
 class _Tracker:
