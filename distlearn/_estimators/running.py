@@ -9,10 +9,10 @@ from distlearn._checks import check_count, check_number
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.watch import Run
 from distlearn._network.graph import Network, list_names
+from distlearn._program.choice import choose_backend
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask, Task
 from distlearn.backends._base import Conditions, Ending
-from distlearn.backends._choice import choose_backend
 
 
 class Seeds(NamedTuple):

@@ -1,10 +1,12 @@
 """Turn the `backend` argument into a backend that can serve the fit."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from sklearn.base import clone
 
+from distlearn import published
 from distlearn.backends._admm import ADMM
 from distlearn.backends._base import Backend, Conditions
 from distlearn.backends._nrc import NRC
@@ -30,7 +32,27 @@ def choose_backend(backend: Any, conditions: Conditions) -> Backend:
             "distlearn.published take an x0 for each agent."
         )
     if refusal := chosen._refusal(conditions):
-        able = [name for name, make in BY_NAME.items() if not make()._refusal(conditions)]
-        remedy = f"These can: {', '.join(map(repr, able))}." if able else "No backend can."
-        raise ValueError(f"The backend {backend!r} cannot serve {refusal}. {remedy}")
+        raise ValueError(f"The backend {backend!r} cannot serve {refusal}. {_remedy(conditions)}")
     return chosen
+
+
+def _remedy(conditions: Conditions) -> str:
+    able = [
+        repr(name)
+        for name, make in BY_NAME.items()
+        if not (conditions.own_starts or make()._refusal(conditions))
+    ]
+    able += _able_recursions(conditions)
+    return f"These can: {', '.join(able)}." if able else "No backend can."
+
+
+def _able_recursions(conditions: Conditions) -> Iterator[str]:
+    for name in published.__all__:
+        kind = getattr(published, name)
+        parameters = inspect.signature(kind).parameters
+        # The parameters with no default are step sizes, on which no refusal depends.
+        steps = {key: 1 for key, each in parameters.items() if each.default is each.empty}
+        if not kind(**steps)._refusal(conditions):
+            yield f"published.{name}"
+        elif "schedule" in parameters and not kind(**steps, schedule="random")._refusal(conditions):
+            yield f'published.{name} with schedule="random"'
