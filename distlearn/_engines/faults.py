@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-from sklearn.base import BaseEstimator
+from distlearn._storage import Stored
 
 
-class Faults(BaseEstimator):
+class Faults(Stored):
     """What goes wrong on the network. The parts combine freely, and `random_state` seeds them.
 
     A round is as many wakes as there are agents. Rounds are numbered from 0.

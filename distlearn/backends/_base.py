@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from sklearn.base import BaseEstimator
-
 from distlearn._costs.base import Array, Costs, Curvature
 from distlearn._network.link import Link
+from distlearn._storage import Stored
 
 
 class Ending(Enum):
@@ -55,7 +54,7 @@ class Conditions:
     own_starts: bool = False  # agents start from different points
 
 
-class Backend(BaseEstimator, ABC):
+class Backend(Stored, ABC):
     _max_iter: int  # used when the caller gives none
     _curvature: Curvature
     _tuning_free = True  # otherwise it runs in the user's coordinates, and the engine ends it
