@@ -4,24 +4,22 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import dask
-from dask.utils import parse_timedelta
 from distributed import Client
 
 from distlearn._engines.remote.actor import AgentActor, Desk, Failure
+from distlearn._engines.remote.cluster import BUSY_LIMIT, PULSE, Cluster
 from distlearn._network.graph import Network, list_names
-
-PULSE = 0.5  # seconds between checks on the workers
 
 _current_client_lock = threading.Lock()  # `as_current` also changes Dask's global configuration
 
 
 class Crew:
     def __init__(self, client: Client) -> None:
-        self.client = client
-        self.timeout = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+        self.client, self._cluster = client, Cluster(client)
+        self.timeout = self._cluster.timeout
         self.refresh()
         self.hosts: dict[Hashable, str] = {}  # each agent's worker
         self.on_pulse: Callable[[Hashable, int, bool, bool], None] = lambda *_: None
@@ -37,26 +35,39 @@ class Crew:
         found = (at for at, known in self.names.items() if name == at or str(name) == str(known))
         return next(found, None)
 
+    def persist(self, collections: Sequence[Any]) -> list[Any]:
+        """Start computing Dask collections. Planning one may itself run tasks, so it gets long."""
+        self._cluster.import_on(self.names)
+        persist = partial(self.client.persist, list(collections))
+        return list(self._cluster.call(persist, "plan how to compute the rows", limit=BUSY_LIMIT))
+
+    def holders(self, futures: Sequence[Any]) -> list[str]:
+        """The address of a worker that holds each finished future. `names` then has them all."""
+        held = self._cluster.call(partial(self.client.who_has, list(futures)), "locate the rows")
+        self.refresh()
+        found = [self.names.keys() & held.get(future.key, ()) for future in futures]
+        if not all(found):
+            raise ConnectionError("A Dask worker that held some of the rows was lost. Try again.")
+        return [min(addresses) for addresses in found]
+
     def submit(self, function: Callable[..., Any], *args: Any, worker: str, **more: Any) -> Any:
-        self._futures.append(
-            self.client.submit(function, *args, workers=[worker], pure=False, **more)
-        )
+        self._cluster.import_on([worker])
+        submit = partial(self.client.submit, function, *args, workers=[worker], pure=False, **more)
+        self._futures.append(self._cluster.call(submit, "accept a task"))
         return self._futures[-1]
 
     def results(self, futures: Sequence[Any], workers: Iterable[str]) -> list[Any]:
-        self.settle(futures, workers)
-        return self.client.gather(list(futures))
+        addresses = set(workers)
+        self.settle(futures, addresses)
+        return self._gather(futures, addresses)
 
     def settle(self, futures: Sequence[Any], workers: Iterable[str]) -> None:
         """Wait for tasks, which would wait for ever if they needed a worker that has gone."""
+        self._cluster.settle(futures, set(workers))
 
-        def all_done() -> bool:
-            for future in futures:
-                if future.status in ("error", "cancelled"):
-                    future.result()
-            return all(future.done() for future in futures)
-
-        self._wait(all_done, set(workers), PULSE)
+    def _gather(self, futures: Sequence[Any], workers: set[str]) -> list[Any]:
+        gather = partial(self.client.gather, list(futures))
+        return self._cluster.call(gather, "return the tasks' results", workers)
 
     def hire(self, holdings: dict[Hashable, tuple[str, Any]]) -> None:
         """Start an agent of each name, on the given worker, holding the given thing."""
@@ -160,4 +171,4 @@ class Crew:
         )
 
     def _workers(self) -> dict[str, Any]:
-        return self.client.scheduler_info(n_workers=-1)["workers"]
+        return self._cluster.workers()
