@@ -21,7 +21,7 @@ GRAPHS = {
     "DiGraph": nx.DiGraph,
     "Graph": nx.Graph,
 }
-SCALARS = frozenset({str, int, float, bool, type(None)})
+SCALARS = frozenset({str, int, float, bool, type(None), np.str_, np.int64, np.float64})
 
 
 def pack(value: Any) -> Any:
@@ -53,6 +53,8 @@ def _map_items(value: Any, function: Callable[[Any], Any]) -> Any:
     elif isinstance(value, list | tuple | set | frozenset):
         items = list(value)
     else:
+        return value
+    if SCALARS.issuperset(map(type, items)):
         return value
     mapped = [function(item) for item in items]
     if all(new is old for new, old in zip(mapped, items, strict=True)):
@@ -93,7 +95,17 @@ def _graph_parts(graph: nx.Graph) -> tuple[Any, ...]:
         if not nx.is_frozen(graph):  # the other attributes of a view are networkx's
             own = {name: each for name, each in vars(graph).items() if name not in inherited}
     edges = graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges(data=True)
-    return kind, subclass, own, dict(graph.graph), list(graph.nodes(data=True)), list(edges)
+    return kind, subclass, own, dict(graph.graph), _table(graph.nodes(data=True)), _table(edges)
+
+
+def _table(rows: Iterable[tuple[Any, ...]]) -> tuple[list[list[Any]], dict[int, Any]]:
+    """Columns of labels, and the attributes of the rows that have any: quick for large graphs."""
+    *labels, attributes = list(zip(*rows, strict=True)) or [()]
+    return list(map(list, labels)), {row: each for row, each in enumerate(attributes) if each}
+
+
+def _rows(labels: list[list[Any]], attributes: dict[int, Any]) -> Iterable[tuple[Any, ...]]:
+    return ((*each, attributes.get(row, {})) for row, each in enumerate(zip(*labels, strict=True)))
 
 
 def _graph(kind: str, subclass: Any, own: Any, attributes: Any, nodes: Any, edges: Any) -> nx.Graph:
@@ -103,8 +115,8 @@ def _graph(kind: str, subclass: Any, own: Any, attributes: Any, nodes: Any, edge
     base.__init__(graph)
     vars(graph).update(own)
     graph.graph.update(attributes)
-    base.add_nodes_from(graph, nodes)
-    base.add_edges_from(graph, edges)
+    base.add_nodes_from(graph, _rows(*nodes))
+    base.add_edges_from(graph, _rows(*edges))
     return graph
 
 
@@ -115,6 +127,8 @@ def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
         return "series", _column(value), value.index, value.name
     if isinstance(value, pd.MultiIndex):
         return "levels", [value.get_level_values(level) for level in range(value.nlevels)]
+    if isinstance(value, pd.RangeIndex):
+        return "range", value.start, value.stop, value.step, value.name
     if isinstance(value, pd.Index):
         return "index", _column(value), value.name
     if isinstance(value, pd.Categorical):
@@ -163,6 +177,7 @@ BUILD: dict[str, Callable[..., Any]] = {
     "frame": _frame,
     "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
     "levels": pd.MultiIndex.from_arrays,
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
     "categorical": pd.Categorical.from_codes,
     "array": _array,

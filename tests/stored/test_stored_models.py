@@ -1,6 +1,7 @@
 """Models stored by every release open whole. The files are never rewritten."""
 
 import pickle
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -10,6 +11,7 @@ from sklearn.base import clone
 
 from distlearn import DistributedHuberRegressor, Faults, backends, published
 from distlearn._estimators import storage
+from tests.stored.write import cases, sites_of
 
 # A pickle names these modules, so they must go on working.
 STORED_PATHS = {
@@ -31,8 +33,9 @@ STORED_PATHS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
-@pytest.mark.parametrize("name", ["logistic", "huber"])
+@pytest.mark.parametrize("name", cases())
 def test_stored_model(name, version):
     stored = pickle.loads(Path(__file__).with_name(f"{name}-format-{version}.pickle").read_bytes())
     model = stored["model"]
@@ -40,7 +43,16 @@ def test_stored_model(name, version):
     assert_allclose(model.summary()["std_err"], stored["std_err"], 1e-12)
     assert model.graph_.adj == nx.Graph(stored["edges"]).adj
     assert len(model.history_) == model.n_iter_
-    assert repr(clone(model)) == repr(model)
+    fresh, X, y, method = cases()[name]
+    assert shown(clone(model)) == shown(model)
+    assert repr(model.backend) == repr(fresh.backend)
+    for each in clone(model), pickle.loads(pickle.dumps(model)), model:
+        each.fit(X, y, sites=sites_of(y))
+        assert_allclose(getattr(each, method)(stored["X"]), stored["predictions"], 1e-6)
+
+
+def shown(model):
+    return re.sub("0x[0-9a-fA-F]+", "", repr(model))
 
 
 def test_parameters_keep_their_stored_paths():

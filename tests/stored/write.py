@@ -1,27 +1,53 @@
-"""Store one model of each kind in today's format. Run it once, when the format number rises."""
+"""Store one model of each kind in today's format. Run it when a format number rises.
+
+It leaves the files that exist as they are.
+"""
 
 import pickle
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from sklearn.datasets import load_diabetes, load_iris
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults
 from distlearn._estimators.storage import FORMAT
 from distlearn.backends import JC
+from distlearn.published import RANRC
+
+SITES = list("abc")
+
+
+def cases():
+    """Each model, its rows, and the method whose results are stored."""
+    iris, diabetes = load_iris(), load_diabetes()
+    flowers = iris.data, iris.target_names[iris.target], "predict_proba"
+    patients = diabetes.data, diabetes.target, "predict"
+    petals = iris.data[:, :2] - iris.data[:, :2].mean(axis=0), iris.target == 1, "predict_proba"
+    graph = nx.cycle_graph(["c", "a", "b"])
+    graph.name, graph.nodes["a"]["beds"], graph.edges["a", "b"]["km"] = "clinics", 40, 2.5
+    faults = Faults(loss=0.1, outages=[(graph.edges("a"), 2, 4)])
+    weights = pd.DataFrame(0.25 + 0.25 * np.eye(3), SITES, SITES)
+    logistic, huber = DistributedLogisticRegression, DistributedHuberRegressor
+    return {
+        "logistic": (logistic(backend=JC(memory=7), faults=Faults(loss=0.1)), *flowers),
+        "huber": (huber(topology="ring"), *patients),
+        "published": (logistic(backend=RANRC(0.2), topology=graph, faults=faults), *petals),
+        "weights": (huber(topology=weights), *patients),
+    }
+
+
+def sites_of(y):
+    return np.array(SITES)[np.arange(len(y)) % 3]
+
 
 if __name__ == "__main__":
-    iris, diabetes = load_iris(), load_diabetes()
-    logistic = DistributedLogisticRegression(backend=JC(memory=7), faults=Faults(loss=0.1))
-    huber = DistributedHuberRegressor(topology="ring")
-    cases = {
-        "logistic": (logistic, iris.data, iris.target_names[iris.target], "predict_proba"),
-        "huber": (huber, diabetes.data, diabetes.target, "predict"),
-    }
-    for name, (model, X, y, method) in cases.items():
-        model.set_params(cov_type="HC0", random_state=0)
-        model.fit(X, y, sites=np.array(list("abc"))[np.arange(len(y)) % 3])
+    for name, (model, X, y, method) in cases().items():
+        path = Path(__file__).with_name(f"{name}-format-{FORMAT}.pickle")
+        if path.exists():
+            continue
+        model.set_params(cov_type="HC0", random_state=0).fit(X, y, sites=sites_of(y))
         stored = {
             "model": model,
             "X": X[::30],
@@ -30,5 +56,4 @@ if __name__ == "__main__":
             "std_err": model.summary()["std_err"].to_numpy(),
             "edges": nx.to_dict_of_lists(model.graph_),
         }
-        with Path(__file__).with_name(f"{name}-format-{FORMAT}.pickle").open("xb") as file:
-            pickle.dump(stored, file, protocol=4)
+        path.write_bytes(pickle.dumps(stored, protocol=4))
