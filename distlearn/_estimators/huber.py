@@ -1,13 +1,15 @@
 """Robust regression across agents."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.linear_model import HuberRegressor
 
 from distlearn._checks import check_choice, check_number
 from distlearn._engines.faults import Faults
 from distlearn._engines.watch import mean_of_agents
+from distlearn._estimators import conversion
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.holdings import InMemory
@@ -94,6 +96,60 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
             random_state,
             verbose,
         )
+
+    @classmethod
+    def from_sklearn(cls, estimator: HuberRegressor, **params: Any) -> Self:
+        """Make an unfitted estimator with the objective of a ``HuberRegressor``.
+
+        Parameters
+        ----------
+        estimator : HuberRegressor
+            Its ``tol`` and ``max_iter`` are dropped.
+        **params
+            Parameters of this class, which override the translated ones.
+
+        Returns
+        -------
+        DistributedHuberRegressor
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import HuberRegressor
+        >>> from distlearn import DistributedHuberRegressor
+        >>> DistributedHuberRegressor.from_sklearn(HuberRegressor(epsilon=2.0), n_agents=5)
+        DistributedHuberRegressor(epsilon=2.0, n_agents=5)
+        """
+        return cls(**conversion.huber_parameters(estimator) | params)
+
+    def to_sklearn(self) -> HuberRegressor:
+        """Copy the fitted model into a plain ``HuberRegressor``, to serve without distlearn.
+
+        Returns
+        -------
+        HuberRegressor
+            It predicts the same. It has no ``standardize`` or ``loss="smooth"``, so a refit would
+            go without.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedHuberRegressor
+        >>> from distlearn.datasets import load_housing
+        >>> DistributedHuberRegressor().fit(*load_housing(return_X_y=True)).to_sklearn()
+        HuberRegressor()
+        """
+        return conversion.fitted_huber(self)
+
+    @property
+    def penalty(self) -> str | None:
+        """``"l2"``, or None if ``alpha`` is 0.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedHuberRegressor
+        >>> DistributedHuberRegressor().penalty
+        'l2'
+        """
+        return conversion.penalty_name(self.alpha != 0, 0)
 
     @blockwise
     def predict(self, X: Any) -> Any:

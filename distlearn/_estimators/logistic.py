@@ -1,20 +1,21 @@
 """Logistic regression across agents."""
 
 from collections.abc import Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
+from sklearn.linear_model import LogisticRegression
 
 from distlearn._checks import check_choice, check_number
 from distlearn._engines.faults import Faults
+from distlearn._estimators import conversion
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.holdings import InMemory
 from distlearn._estimators.lazy import blockwise
-from distlearn._program.classes import Census
 from distlearn._program.frame import Frame
 from distlearn._program.logistic import LogisticTask
 from distlearn.backends._base import Ending
@@ -35,13 +36,14 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     class_weight : dict or "balanced", default=None
-        A positive weight for each class. ``"balanced"`` uses the counts over all agents.
+        A weight for each class, which may be 0. ``"balanced"`` uses the counts over all agents.
     {parameters}
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels of all agents' rows that have weight.
+        The labels of all agents' rows. A class whose rows all weigh 0 keeps its place, with a
+        probability near 0.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,)
     {attributes}
@@ -94,6 +96,60 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
             random_state,
             verbose,
         )
+
+    @classmethod
+    def from_sklearn(cls, estimator: LogisticRegression, **params: Any) -> Self:
+        """Make an unfitted estimator with the objective of a ``LogisticRegression``.
+
+        Parameters
+        ----------
+        estimator : LogisticRegression
+            Its ``penalty`` is translated. Its ``solver``, ``dual``, ``n_jobs``, ``tol`` and
+            ``max_iter`` are dropped. A warning says where the objective would differ.
+        **params
+            Parameters of this class, which override the translated ones.
+
+        Returns
+        -------
+        DistributedLogisticRegression
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> from distlearn import DistributedLogisticRegression
+        >>> DistributedLogisticRegression.from_sklearn(LogisticRegression(C=0.1), n_agents=5)
+        DistributedLogisticRegression(C=0.1, n_agents=5)
+        """
+        return cls(**conversion.logistic_parameters(estimator) | params)
+
+    def to_sklearn(self) -> LogisticRegression:
+        """Copy the fitted model into a plain ``LogisticRegression``, to serve without distlearn.
+
+        Returns
+        -------
+        LogisticRegression
+            It predicts the same. It has no ``standardize``, so a refit would go without.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedLogisticRegression
+        >>> model = DistributedLogisticRegression(n_agents=2).fit([[0], [1], [2]], [0, 1, 1])
+        >>> model.to_sklearn().predict([[-5], [5]])
+        array([0, 1])
+        """
+        return conversion.fitted_logistic(self)
+
+    @property
+    def penalty(self) -> str | None:
+        """``"l1"``, ``"l2"``, ``"elasticnet"`` or None, as ``C`` and ``l1_ratio`` imply.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedLogisticRegression
+        >>> DistributedLogisticRegression(l1_ratio=1).penalty
+        'l1'
+        """
+        return conversion.penalty_name(np.inf != self.C, self.l1_ratio)
 
     @blockwise
     def decision_function(self, X: Any) -> Any:
@@ -167,8 +223,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         check_number(self.l1_ratio, "l1_ratio", 0, 1, "[]")
         if isinstance(self.class_weight, Mapping):
             for label, weight in self.class_weight.items():
-                name = f"class_weight[{label!r}] (to leave a class out, drop its rows)"
-                check_number(weight, name, 0, ends="()")
+                check_number(weight, f"class_weight[{label!r}]", 0)
         else:
             check_choice(self.class_weight, "class_weight", [None, "balanced"])
         if self.cov_type is not None and self.class_weight is not None:
@@ -195,8 +250,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
             self.classes_: Any = frame.target.classes
         else:  # the agents never agreed on the classes
             assert isinstance(holdings, InMemory)
-            labels = pd.unique(holdings.y[holdings.weights > 0])
-            self.classes_ = Census.of(0, labels, np.ones(len(labels))).classes(["any"])
+            self.classes_ = _classes_of(holdings.y)
         n_rows = 1 if len(self.classes_) == 2 else len(self.classes_)
         self._adopt_coefficients(attempt.run, attempt.network.n_agents, n_rows)
 
@@ -204,3 +258,13 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         if np.inf == self.C and ending in (Ending.MAX_ITER, Ending.STALLED):
             return " With no penalty the cause may be separation of the classes: try a finite C."
         return ""
+
+
+def _classes_of(y: np.ndarray) -> np.ndarray:
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        raise ValueError("The labels are of mixed types. Give them all one type.") from None
+    # Numbers that came as objects are given a numeric type, which scikit-learn's metrics need.
+    as_objects = classes.dtype == object and isinstance(classes[0], Real)
+    return np.array(classes.tolist()) if as_objects else classes

@@ -1,0 +1,135 @@
+"""Translate estimators to and from scikit-learn's.
+
+Each model has a function that reads the parameters of its counterparts, and one that builds a
+fitted counterpart. They share `check_source` and `_with_fit`.
+"""
+
+import warnings
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import HuberRegressor, LogisticRegression, LogisticRegressionCV
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+FITTED = "coef_", "intercept_", "n_features_in_", "feature_names_in_"
+
+
+class WrongEstimatorError(ValueError, TypeError):
+    """Like scikit-learn's error for a bad parameter, it can be caught as either."""
+
+
+def check_source(estimator: Any, *kinds: type) -> None:
+    """A subclass may have another objective, so only the very classes pass."""
+    if type(estimator) in kinds:
+        return
+    wanted, given = " or ".join(kind.__name__ for kind in kinds), type(estimator).__name__
+    if isinstance(estimator, type):
+        given, advice = f"the class {estimator.__name__}", "Pass an instance."
+    elif isinstance(estimator, LogisticRegressionCV):
+        advice = (
+            "Pass a LogisticRegression with the C that it chose, or search over C with "
+            "GridSearchCV around the converted estimator."
+        )
+    elif isinstance(estimator, kinds):
+        advice = f"A subclass may fit another objective. If it does not, pass a plain {wanted}."
+    elif isinstance(estimator, Pipeline):
+        advice = "Convert its last step, pipeline[-1], and put the result in that step's place."
+    elif hasattr(estimator, "estimator"):
+        advice = "Convert the estimator that it wraps, and wrap the result in the same way."
+    else:
+        advice = (
+            "DistributedLogisticRegression converts a LogisticRegression, and "
+            "DistributedHuberRegressor a HuberRegressor."
+        )
+    raise WrongEstimatorError(f"from_sklearn takes scikit-learn's {wanted}; got {given}. {advice}")
+
+
+def penalty_name(penalised: bool, l1_ratio: float) -> str | None:
+    if not penalised:
+        return None
+    return "l2" if l1_ratio == 0 else "l1" if l1_ratio == 1 else "elasticnet"
+
+
+def logistic_parameters(estimator: Any) -> dict[str, Any]:
+    check_source(estimator, LogisticRegression)
+    kept = _copies(estimator, "fit_intercept", "class_weight", "warm_start", "random_state")
+    C, l1_ratio = _strength_and_mix(estimator)
+    for difference in _logistic_differences(estimator, C, l1_ratio):
+        warnings.warn(f"The objective will differ: {difference}", stacklevel=3)
+    return {**kept, "C": C, "l1_ratio": l1_ratio, "verbose": estimator.verbose}
+
+
+def _strength_and_mix(estimator: Any) -> tuple[float, float]:
+    """Where `penalty` is given it overrules `l1_ratio`, in every release that has it."""
+    penalty, l1_ratio = getattr(estimator, "penalty", "deprecated"), estimator.l1_ratio
+    if penalty is None:
+        return np.inf, 0.0
+    if penalty in ("l1", "l2"):
+        return estimator.C, float(penalty == "l1")
+    if penalty not in ("elasticnet", "deprecated"):
+        raise ValueError(f"Unknown penalty {penalty!r}. Use 'l1', 'l2', 'elasticnet' or None.")
+    if penalty == "elasticnet" and l1_ratio is None:
+        raise ValueError("penalty='elasticnet' needs an l1_ratio. Set one on the estimator.")
+    return estimator.C, 0.0 if l1_ratio is None else l1_ratio
+
+
+def _logistic_differences(estimator: Any, C: float, l1_ratio: float) -> list[str]:
+    found, liblinear = [], estimator.solver == "liblinear"
+    # Only a fitted estimator tells how many classes there are.
+    n_classes = len(estimator.classes_) if hasattr(estimator, "classes_") else None
+    # The releases that lack `multi_class` never fit one class against the rest.
+    scheme = getattr(estimator, "multi_class", None)
+    if liblinear and estimator.fit_intercept and np.inf != C:
+        found.append(
+            "liblinear penalises the intercept, and distlearn, like the other solvers, does not."
+        )
+    if (scheme == "ovr" or (liblinear and scheme is not None)) and n_classes != 2:
+        found.append(
+            "with three or more classes, liblinear and multi_class='ovr' fit "
+            "one-vs-rest, and distlearn fits a multinomial model. To keep one-vs-rest, wrap the "
+            "result in OneVsRestClassifier."
+        )
+    if scheme == "multinomial" and n_classes in (2, None) and np.inf != C and l1_ratio != 1:
+        found.append(
+            "with two classes, multi_class='multinomial' halves the L2 penalty. To keep that for "
+            "a ridge, double C."
+        )
+    return found
+
+
+def fitted_logistic(model: Any) -> LogisticRegression:
+    check_is_fitted(model)
+    plain = LogisticRegression(**_copies(model, "C", "fit_intercept", "class_weight"))
+    if getattr(plain, "penalty", "deprecated") == "deprecated":
+        plain.set_params(l1_ratio=model.l1_ratio if model.penalty else 0.0)
+    else:  # before scikit-learn 1.8
+        l1_ratio = model.l1_ratio if model.penalty == "elasticnet" else None
+        plain.set_params(penalty=model.penalty or "l2", l1_ratio=l1_ratio)
+    if model.penalty in ("l1", "elasticnet"):
+        plain.set_params(solver="saga")  # the default solver could not refit it
+    plain.n_iter_ = np.array([model.n_iter_], np.int32)
+    return _with_fit(plain, model, "classes_")
+
+
+def huber_parameters(estimator: Any) -> dict[str, Any]:
+    check_source(estimator, HuberRegressor)
+    return _copies(estimator, "epsilon", "alpha", "fit_intercept", "warm_start")
+
+
+def fitted_huber(model: Any) -> HuberRegressor:
+    check_is_fitted(model)
+    plain = HuberRegressor(**_copies(model, "epsilon", "alpha", "fit_intercept"))
+    return _with_fit(plain, model, "n_iter_", "scale_", "outliers_")
+
+
+def _with_fit(plain: Any, model: Any, *more: str) -> Any:
+    for name in *FITTED, *more:
+        if hasattr(model, name):
+            setattr(plain, name, deepcopy(getattr(model, name)))
+    return plain
+
+
+def _copies(estimator: Any, *names: str) -> dict[str, Any]:
+    return {name: deepcopy(getattr(estimator, name)) for name in names}
