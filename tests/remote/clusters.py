@@ -2,12 +2,16 @@
 
 import threading
 import time
+from concurrent.futures import Future
 from contextlib import contextmanager
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
 from distlearn import Federation
+
+TIMEOUT = 1.5  # seconds
 
 
 @contextmanager
@@ -34,12 +38,49 @@ def federate(client, X, y, n_sites=4):
     return Federation(client, loaders), sites
 
 
-def assert_nothing_left(client):
-    def busy(dask_worker):
-        threads = [each for each in threading.enumerate() if each.name.startswith("distlearn")]
-        return len(threads) + len(dask_worker.state.actors)
+def short_timeout():
+    return dask.config.set({"distributed.comm.timeouts.connect": f"{TIMEOUT}s"})
 
-    deadline = time.monotonic() + 20
-    while any(client.run(busy).values()):
+
+def begin(function, *args):
+    """Call it in a thread. Return a function that waits for it, but fails a test that hangs."""
+    outcome = Future()
+
+    def run():
+        try:
+            outcome.set_result(function(*args))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    def finish():
+        thread.join(40)
+        assert outcome.done(), "It is still waiting."
+        return outcome.result()
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    return finish
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 40
+    while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.1)
+        time.sleep(0.05)
+
+
+def count_agents(client, idle_too=False):
+    """The agents that are in a fit; or all their threads and actors."""
+
+    def count(dask_worker):
+        actors = list(dask_worker.state.actors.values())
+        threads = [each for each in threading.enumerate() if each.name.startswith("distlearn")]
+        if idle_too:
+            return len(threads) + len(actors)
+        return min(len(threads), sum(actor._desk.iterations > 0 for actor in actors))
+
+    return sum(client.run(count).values())
+
+
+def assert_nothing_left(client):
+    wait_until(lambda: not count_agents(client, idle_too=True))

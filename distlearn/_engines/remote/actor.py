@@ -1,79 +1,86 @@
 """What lives on a worker during a job: one agent's rows, its mailbox, and a thread."""
 
 import asyncio
-import logging
+import threading
 import time
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import weakref
+from collections.abc import Sequence
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
+import cloudpickle
 from distributed import get_worker
 
-from distlearn._checks import InputError
-from distlearn._engines.remote.mailbox import Letter, Mailbox, Stopped, Unreachable
+from distlearn._engines.remote.failures import Failure, describe
+from distlearn._engines.remote.mailbox import Letter, Mailbox
+from distlearn._engines.remote.packing import unpack
 
 
-class Failure(NamedTuple):
-    """An exception as a value. Raised, it would carry its chain of causes off the site."""
-
-    kind: type[Exception]
-    message: str
+class Pulse(NamedTuple):
+    iterations: int
+    finished: bool
+    exhausted: bool
+    outcome: bytes | Failure | None  # None while the job runs
 
 
 class Desk:
     """What a job sees of its actor."""
 
-    def __init__(self, held: Any, timeout: float) -> None:
-        self.held, self.mailbox = held, Mailbox(timeout)
+    def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
+        self.held: Any = None
+        self.mailbox = Mailbox(timeout)
         self.n_threads = get_worker().state.nthreads
         self.iterations = 0
         self.finished = False  # its part is done, but its neighbours may still need it
         self.exhausted = False  # it has run out of rounds
+        self._unopened: tuple[bytes, list[Any]] | None = packed, values
+
+    def run(self, job: bytes, outcome: Future[bytes | Failure]) -> None:
+        """All of the user's code runs in here, even its unpickling, so no exception escapes."""
+        try:
+            if self._unopened:
+                packed, values = self._unopened
+                self.held, self._unopened = unpack(packed, "its loader or data", values), None
+            result = unpack(job, "the model or scorer")(self)
+            outcome.set_result(cloudpickle.dumps(result))
+        except BaseException as error:
+            outcome.set_result(describe(error))
 
 
 class AgentActor:
-    """Every method is async: synchronous ones share one thread per worker, and deadlock."""
+    """Every method is async: synchronous ones share one thread per worker, and deadlock.
 
-    def __init__(self, held: Any, timeout: float) -> None:
-        self._desk = Desk(held, timeout)  # Dask cannot move or drop rows that an actor holds
+    No call lasts longer than a pulse, because each holds one of the client's few connections.
+    """
+
+    def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
+        self._desk = Desk(packed, values, timeout)  # Dask cannot move or drop what an actor holds
+        # Dask drops an actor when its client cancels it or disconnects, which ends its job.
+        weakref.finalize(self, self._desk.mailbox.stopped.set)
 
     async def post(self, letter: Letter) -> None:
         self._desk.mailbox.inbox.put(letter)
 
-    async def connect(self, agent: int, peers: dict[int, Any], names: Sequence[Hashable]) -> None:
+    async def connect(self, agent: int, peers: dict[int, Any], names: Sequence[str]) -> None:
         # Looking the methods up here binds the handles to this worker, bypassing the scheduler.
         self._desk.mailbox.connect(agent, {j: peer.post for j, peer in peers.items()}, names)
 
-    async def pulse(self) -> tuple[int, bool, bool]:
+    async def start(self, job: bytes, wait: float) -> Pulse:
+        self._desk.mailbox.client_heard = time.monotonic()  # it may have waited long for others
+        outcome = Future[bytes | Failure]()
+        self._outcome = asyncio.wrap_future(outcome)
+        # A thread of its own takes no task slot, and frees the event loop.
+        threading.Thread(
+            target=self._desk.run, args=(job, outcome), name="distlearn-agent", daemon=True
+        ).start()
+        return await self.pulse(wait, stop=False)
+
+    async def pulse(self, wait: float, stop: bool) -> Pulse:
+        """Answer when the job ends, or after `wait` seconds."""
         desk = self._desk
         desk.mailbox.client_heard = time.monotonic()
-        return desk.iterations, desk.finished, desk.exhausted
-
-    async def stop(self) -> None:
-        self._desk.mailbox.stopped.set()
-
-    async def work(self, job: Callable[[Desk], Any]) -> Any:
-        pool = ThreadPoolExecutor(1, "distlearn-agent")  # takes no task slot, and frees the loop
-        try:
-            return await asyncio.wrap_future(pool.submit(self._guarded, job))
-        finally:
-            pool.shutdown(wait=False)
-
-    def _guarded(self, job: Callable[[Desk], Any]) -> Any:
-        try:
-            return job(self._desk)
-        except Stopped:
-            return Failure(RuntimeError, "It was stopped, or heard nothing from the client.")
-        except (InputError, Unreachable) as error:  # these quote no rows, though their causes may
-            if error.__cause__:
-                logging.getLogger("distlearn").exception("A job failed on this worker.")
-            kind = ValueError if isinstance(error, InputError) else ConnectionError
-            return Failure(kind, str(error))
-        except BaseException as error:
-            logging.getLogger("distlearn").exception("A job failed on this worker.")
-            detail = f" ({error.strerror})" if isinstance(error, OSError) and error.strerror else ""
-            return Failure(
-                RuntimeError,
-                f"Its code raised {type(error).__name__}{detail}. The message could quote rows, so "
-                "it stays there: see that worker's standard error.",
-            )
+        if stop:
+            desk.mailbox.stopped.set()
+        done, _ = await asyncio.wait([self._outcome], timeout=wait)
+        outcome = self._outcome.result() if done else None
+        return Pulse(desk.iterations, desk.finished, desk.exhausted, outcome)

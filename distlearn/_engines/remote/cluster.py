@@ -185,7 +185,7 @@ class Cluster:
                 last_look, progress = now, self._progress(futures)
                 if progress.running or progress.n_left != n_left:
                     idle, n_left = Stopwatch(), progress.n_left
-                elif idle_for > self.timeout * (BUSY_LIMIT if progress.awaited else 1):
+                elif idle_for > self.timeout * (1 if progress.stuck else BUSY_LIMIT):
                     raise self._stalled(progress)
             time.sleep(min(0.001 + now / 50, 0.02))
 
@@ -203,6 +203,11 @@ class Cluster:
     def _stalled(self, progress: Progress) -> OSError:
         if progress.awaited:
             return self.fault(busy=progress.awaited)
+        if not progress.stuck:
+            return TimeoutError(
+                f"The Dask scheduler has not taken up the job's tasks in "
+                f"{BUSY_LIMIT * self.timeout:g} s. Use fewer partitions, or raise {SETTING}."
+            )
         if progress.paused:
             return self.fault(paused=progress.paused)
         return TimeoutError(

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from distlearn._engines.hazards import Hazards
-from distlearn._engines.remote.crew import PULSE, Crew
+from distlearn._engines.remote.cluster import PULSE
+from distlearn._engines.remote.crew import Crew
 from distlearn._engines.remote.part import Part, Result
 from distlearn._engines.watch import Run, Watcher, disagreement
 from distlearn._network.graph import Network, list_names

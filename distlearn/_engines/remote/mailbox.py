@@ -4,16 +4,20 @@ import queue
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from distlearn._network.graph import list_names
+import cloudpickle
+
+from distlearn._engines.remote.packing import unpack
 
 PAUSE = 0.05  # seconds between looks at whether to give up
+# These are in timeouts. They exceed one, so that the client can first name a frozen worker.
+NEIGHBOUR_LIMIT, CLIENT_LIMIT = 2, 4
 
 
 class Stopped(Exception):
-    """The client has ended the job, or has gone."""
+    """The client has ended the job."""
 
 
 class Unreachable(ConnectionError):
@@ -23,7 +27,7 @@ class Unreachable(ConnectionError):
 class Letter(NamedTuple):
     sender: int
     number: int  # calls may overtake each other
-    content: Any
+    content: Any  # pickled, until it is collected
 
 
 class Mailbox:
@@ -36,12 +40,13 @@ class Mailbox:
         self._unconfirmed: deque[tuple[int, float, Any]] = deque()
 
     def connect(
-        self, agent: int, posts: dict[int, Callable[[Letter], Any]], names: Sequence[Hashable]
+        self, agent: int, posts: dict[int, Callable[[Letter], Any]], names: Sequence[str]
     ) -> None:
         self.agent, self._posts, self._names = agent, posts, names
 
     def send(self, target: int, content: Any) -> None:
-        receipt = self._posts[target](Letter(self.agent, self._sent[target], content))
+        letter = Letter(self.agent, self._sent[target], cloudpickle.dumps(content))
+        receipt = self._posts[target](letter)
         self._sent[target] += 1
         self._unconfirmed.append((target, time.monotonic(), receipt))
 
@@ -61,7 +66,11 @@ class Mailbox:
             letters = [self.inbox.get(timeout=wait)]
         except queue.Empty:
             return []
-        return letters + [self.inbox.get() for _ in range(self.inbox.qsize())]
+        letters += [self.inbox.get() for _ in range(self.inbox.qsize())]
+        return [
+            Letter(sender, number, unpack(content, "a neighbour's message"))
+            for sender, number, content in letters
+        ]
 
     def flush(self) -> None:
         """Wait until all that was sent has arrived."""
@@ -70,18 +79,21 @@ class Mailbox:
             time.sleep(0.0005)
 
     def check(self) -> None:
-        now = time.monotonic()
-        if self.stopped.is_set() or now - self.client_heard > 4 * self.timeout:
+        now, limit = time.monotonic(), NEIGHBOUR_LIMIT * self.timeout
+        if self.stopped.is_set():
             raise Stopped
+        if now - self.client_heard > CLIENT_LIMIT * self.timeout:
+            raise Unreachable(
+                f"It heard nothing from the client for {CLIENT_LIMIT * self.timeout:g} s."
+            )
         while self._unconfirmed:
             target, sent, receipt = self._unconfirmed[0]
+            if not receipt.done() and now - sent < limit:
+                return
             try:
-                if not receipt.done() and now - sent < 2 * self.timeout:
-                    return
-                receipt.result(timeout=1 if not receipt.done() else None)
+                receipt.result(timeout=limit if receipt.done() else 1)
             except Exception:
-                name = list_names([self._names[target]])
-                raise Unreachable(f"It cannot reach its neighbour {name}.") from None
+                raise Unreachable(f"It cannot reach its neighbour {self._names[target]}.") from None
             self._unconfirmed.popleft()
 
     def disconnect(self) -> None:

@@ -10,6 +10,11 @@ class Progress(NamedTuple):
     awaited: list[str]  # working workers that will run one when they are free
     paused: list[str]  # paused workers that could otherwise run one
 
+    @property
+    def stuck(self) -> bool:
+        """With none left, the scheduler is still reading the graph, and has yet to list them."""
+        return self.n_left > 0 and not self.awaited
+
 
 def progress_of(keys: Iterable[Hashable], dask_scheduler: Any) -> Progress:
     tasks, workers = dask_scheduler.tasks, set(dask_scheduler.workers.values())
