@@ -1,7 +1,7 @@
 """Checks of scalar arguments, with errors that name the argument and what it may be."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +10,12 @@ import numpy as np
 
 class InputError(ValueError):
     """Its message quotes no row, so it may leave the site where it was raised."""
+
+
+def list_names(names: Iterable[Hashable], most: int = 8) -> str:
+    """For messages: the first few, and how many more."""
+    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def check_number(

@@ -11,17 +11,17 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from distlearn._checks import check_choice, check_count, check_flag
 from distlearn._costs.base import Array
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.watch import Observer, Run, Watcher, mean_of_agents
 from distlearn._estimators import inference, lazy, storage
+from distlearn._estimators.blocks import computed
 from distlearn._estimators.federation import Federation
 from distlearn._estimators.holdings import Holdings, InMemory
-from distlearn._estimators.inputs import FEATURE_FORMAT, check_no_text
-from distlearn._estimators.lazy import is_dask
+from distlearn._estimators.inputs import read_for_prediction
 from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
 from distlearn._estimators.topology import build_network
@@ -29,6 +29,7 @@ from distlearn._network.graph import Network
 from distlearn._program.frame import Frame
 from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._program.program import Plan
+from distlearn._rows.pairing import is_dask
 from distlearn.backends._base import Ending
 
 
@@ -79,11 +80,11 @@ class DistributedLinearModel(BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : array-like, sparse matrix, Dask array or dataframe, or Federation
+        X : array-like, table, sparse matrix, Dask array or dataframe, or Federation
             The rows, of shape (n_samples, n_features).
         y : array-like of shape (n_samples,)
             The target. Only a ``Federation`` goes without.
-        sample_weight : array-like of shape (n_samples,), default=None
+        sample_weight : float or array-like of shape (n_samples,), default=None
             How many times each row counts.
         sites : array-like of shape (n_samples,), default=None
             Each row's owner, as any hashable labels. It replaces ``partition``.
@@ -109,7 +110,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
             For a ``Federation``, use its own ``score``.
         y : array-like of shape (n_samples,)
             The true targets.
-        sample_weight : array-like of shape (n_samples,), default=None
+        sample_weight : float or array-like of shape (n_samples,), default=None
             How many times each row counts.
 
         Returns
@@ -118,8 +119,12 @@ class DistributedLinearModel(BaseEstimator, ABC):
         """
         if is_dask(X):
             return lazy.score(self, X, y, sample_weight)
-        metric = accuracy_score if is_classifier(self) else r2_score
-        return float(metric(y, self.predict(X), sample_weight=sample_weight))
+        X, y, sample_weight = computed([X, y, sample_weight])
+        predicted = self.predict(X)
+        classes = self.classes_ if is_classifier(self) else None
+        y, weights = lazy.read_truth(y, sample_weight, len(predicted), classes)
+        metric = r2_score if classes is None else accuracy_score
+        return float(metric(y, predicted, sample_weight=weights))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with their standard errors. It needs ``cov_type``.
@@ -235,7 +240,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self.history_ = run.history
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
         self._adopt_model(attempt)
-        messages = list(outcome.readout.warnings) if outcome.readout else []
+        messages = [*holdings.warnings, *(outcome.readout.warnings if outcome.readout else ())]
         if run.lost:
             messages.append(f"{explain_losses(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:
@@ -262,10 +267,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
             raise ValueError(
                 "A Federation's rows stay at their sites. Use federation.score(model)."
             )
-        check_no_text(X)
-        return (
-            validate_data(self, X, reset=False, **FEATURE_FORMAT) @ self.coef_.T + self.intercept_
-        )
+        return read_for_prediction(self, *computed([X])) @ self.coef_.T + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,31 +1,29 @@
 """Sites whose rows stay on their own Dask workers."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from sklearn.base import is_classifier
+from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._checks import InputError, check_count
-from distlearn._estimators.inputs import check_label_kind
-from distlearn._estimators.site_rows import Layout, open_site, read_table
-from distlearn._network.graph import list_names
+from distlearn._checks import check_count, list_names
+from distlearn._estimators.site_scores import score_site
 
 if TYPE_CHECKING:
-    from distlearn._engines.remote.actor import Desk
     from distlearn._engines.remote.crew import Crew
 
 
 class Federation:
     """Named Dask workers, each with a function that loads its own rows. Pass it to ``fit``.
 
-    The loaders run afresh at each fit or score. Columns of DataFrames are matched by name. No row
-    is sent, not even in an error message. That is the only privacy that it offers.
+    The loaders run afresh at each fit or score. Columns of pandas, polars, pyarrow and Dask tables
+    are matched by name. No row is sent, not even in an error message. That is the only privacy that
+    it offers.
 
     Parameters
     ----------
@@ -97,34 +95,38 @@ class Federation:
         Returns
         -------
         Series
-            A value a site.
+            A value for each site. It is NaN, with a warning, where the scorer needs a class that
+            the site lacks.
         """
         from distlearn._engines.remote.crew import Crew
 
         check_is_fitted(model)
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise ValueError(f"scoring must be one name or function; got {scoring!r}.")
-        columns = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
-        job = partial(_score, model=model, scorer=check_scoring(model, scoring), columns=columns)
+        scorer = check_scoring(model, scoring)
         with closing(Crew(self._client)) as crew:
-            layouts = self._open(crew, is_classifier(model))
-            if (
-                columns is None
-                and len({tuple(each.columns or ()) for each in layouts.values()} - {()}) > 1
-            ):
-                raise ValueError(
-                    "The sites order their columns differently, and the model has no column names "
-                    "to match them by. Fit it on DataFrames."
-                )
-            scores = crew.work(job)
+            self._hire(crew)
+            results = crew.work(
+                partial(score_site, model=model, scorer=scorer, min_rows=self._min_rows)
+            )
+        if len({tuple(each.columns) for each in results.values() if each.columns}) > 1:
+            raise ValueError(
+                "The sites order their columns differently, and the model has no column names "
+                "to match them by. Fit it on DataFrames."
+            )
+        for site, result in results.items():
+            if result.why_nan:
+                message = f"The score of site {list_names([site])} is NaN: {result.why_nan}."
+                warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+        scores = {site: result.value for site, result in results.items()}
         name = scoring if isinstance(scoring, str) else "score"
         return pd.Series(scores, name=name).rename_axis("site")
 
     def __repr__(self) -> str:
         return f"Federation(sites=[{list_names(self._loaders)}], min_rows={self._min_rows})"
 
-    def _open(self, crew: "Crew", labels: bool) -> dict[Hashable, Layout]:
-        """Have each site load its rows."""
+    def _hire(self, crew: "Crew") -> None:
+        """Start an agent at each site, which holds that site's loader."""
         hosts = {site: at for site in self._loaders if (at := crew.address_of(site))}
         if absent := [site for site in self._loaders if site not in hosts]:
             raise ValueError(
@@ -133,27 +135,6 @@ class Federation:
                 "`dask worker --name`, or leave the site out with select."
             )
         crew.hire({site: (hosts[site], loader) for site, loader in self._loaders.items()})
-        return crew.work(partial(open_site, min_rows=self._min_rows, labels=labels))
 
 
 MISSING_EXTRA = 'This needs the dask extra: run pip install ".[dask]" in a clone of distlearn.'
-
-
-def _score(desk: "Desk", model: Any, scorer: Any, columns: Any) -> float:
-    X, y, weights = desk.held
-    if columns is not None:
-        if missing := [name for name in columns if name not in getattr(X, "columns", ())]:
-            raise InputError(f"It lacks the model's column {list_names(missing)}.")
-        X = X[list(columns)]
-    if X.shape[1] != getattr(model, "n_features_in_", X.shape[1]):
-        raise InputError(f"It has {X.shape[1]} columns, but the model has {model.n_features_in_}.")
-    read_table(X, None)  # for its errors, which name the column
-    check_label_kind(y, getattr(model, "classes_", None))
-    weighted = {} if np.all(weights == 1) else {"sample_weight": weights}
-    try:
-        return float(scorer(model, X, y, **weighted))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The scorer raised {type(error).__name__}. Check that the metric suits the site's "
-            "targets: some need every class at every site."
-        ) from error

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils.validation import validate_data
 
 from distlearn._costs.base import Array
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.simulator import simulate
 from distlearn._engines.watch import Run, Watcher
-from distlearn._estimators.inputs import FEATURE_FORMAT, check_no_text, read_targets, read_weights
+from distlearn._estimators.blocks import computed
+from distlearn._estimators.inputs import record_columns
 from distlearn._estimators.partition import PARTITIONS, deal, read_sites
 from distlearn._estimators.running import Seeds
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan
+from distlearn._rows.site_data import SiteData, category_warnings
 
 
 class Holdings(ABC):
@@ -26,6 +27,7 @@ class Holdings(ABC):
     sites: list[Hashable] | None  # agents whose names the data dictates
     real_sites: bool  # they are meaningful as clusters
     n_samples: Array  # by agent, once `run` has ended
+    warnings: list[str]  # about how the rows were read
 
     @abstractmethod
     def run(
@@ -40,11 +42,12 @@ class InMemory(Holdings):
     remote = False
 
     def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
-        check_no_text(X)
-        self.X = validate_data(estimator, X, **FEATURE_FORMAT)
-        n_rows, self._partition = self.X.shape[0], PARTITIONS[estimator.partition]
-        self.y = read_targets(y, n_rows, labels=is_classifier(estimator))
-        self.weights = read_weights(weights, n_rows)
+        X, y, weights, sites = computed([X, y, weights, sites])
+        data = SiteData.read(X, y, weights, labels=is_classifier(estimator), in_memory=True)
+        record_columns(estimator, data.layout)
+        self.X, self.y, self.weights = data.features, data.targets, data.weights
+        self.warnings = category_warnings([data.layout])
+        n_rows, self._partition = len(self.y), PARTITIONS[estimator.partition]
         self.sites, self.real_sites = None, sites is not None
         if sites is not None:
             self._places, self.sites = read_sites(sites, n_rows)

@@ -1,82 +1,83 @@
-"""Check and convert one table of rows. No message here quotes a value from it."""
+"""Hold a table's columns to those that a model was fitted on, as scikit-learn's conventions ask."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from sklearn.utils import column_or_1d
+from sklearn.utils.validation import validate_data
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array
-
-FEATURE_FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-
-
-def check_no_text(X: Any) -> None:
-    """Name the column, where NumPy would name the value."""
-    if not isinstance(X, pd.DataFrame):
-        return
-    for place, dtype in enumerate(X.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            try:
-                X.iloc[:, place].dropna().astype(float)
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"Column {X.columns[place]!r} holds text or dates, which could not be "
-                    "converted to float. Encode it as numbers, or drop it."
-                ) from None
+from distlearn._checks import list_names
+from distlearn._rows.features import read_features
+from distlearn._rows.site_data import Layout
+from distlearn._rows.tables import (
+    Names,
+    all_text,
+    column_names,
+    just_numbered,
+    open_table,
+    plain_names,
+    select_columns,
+)
 
 
-def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
-    if y is None:
-        raise InputError("This estimator requires y to be passed, but the target y is None.")
-    if sparse.issparse(y):
-        raise InputError("y must be dense.")
-    if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
-        y = np.array(y, dtype=object)  # or NumPy would turn 1 into "1"
-    given = np.asarray(y)
-    if pd.isna(given).any():
-        raise InputError("Input y contains NaN or a missing value. Drop those rows.")
-    if given.shape[1:] not in ((), (1,)) or not given.ndim:
-        raise InputError(f"y should be a 1d array, got an array of shape {given.shape}.")
-    y = column_or_1d(y, warn=True)
-    if len(y) != n_rows:
-        raise InputError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
-    if labels and (y.dtype.kind not in "fO" or any(isinstance(each, str) for each in pd.unique(y))):
-        return y
-    try:
-        numbers = y.astype(float, copy=False)
-    except (TypeError, ValueError):
-        kind = "Unknown label type: y must hold text or integers" if labels else "y must be numeric"
-        raise InputError(f"{kind}.") from None
-    if np.isinf(numbers).any():
-        raise InputError("Input y contains infinity. Drop those rows.")
-    if labels and (numbers != np.round(numbers)).any():
-        raise InputError(
-            "Unknown label type: continuous. A classifier needs discrete classes in y; for a "
-            "numeric target use DistributedHuberRegressor."
+def record_columns(model: Any, layout: Layout) -> None:
+    """scikit-learn keeps `feature_names_in_` for names that are all text."""
+    model.n_features_in_ = layout.n_columns
+    if layout.columns is not None and all_text(layout.columns):
+        model.feature_names_in_ = np.array(layout.columns, dtype=object)
+    elif layout.columns is not None:
+        model._columns_ = layout.columns
+
+
+def fitted_columns(model: Any) -> Names | None:
+    names = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
+    return None if names is None else plain_names(names)
+
+
+def columns_to_read(fitted: Names | None, given: Names | None) -> Names | None:
+    """The names to match by, or None where only the columns' positions are known."""
+    if fitted is None or all_text(fitted):
+        return fitted
+    # A model of pd.DataFrame(array) is a model of that array, unless numbers are given as names.
+    unnumbered = given is None or all_text(given)
+    return None if just_numbered(fitted) and unnumbered else fitted
+
+
+def match_columns(model: Any, given: Names | None) -> Names | None:
+    """Give the order in which to read these columns. Warn or raise if they are not the model's."""
+    fitted = fitted_columns(model)
+    if fitted == given:
+        return given
+    wanted = columns_to_read(fitted, given)
+    n_text = sum(isinstance(name, str) for name in given or ())
+    mixed = given is not None and 0 < n_text < len(given)
+    if given is None or wanted is None or (all_text(wanted) and not mixed):
+        if not mixed:  # scikit-learn refuses such names, even for a model that has none
+            _check_as_scikit_learn(model, given)
+        return given
+    if len(given) != len(wanted) or set(given) != set(wanted):
+        raise ValueError(
+            "The feature names should match those that were passed during fit. The model has "
+            f"{list_names(wanted)}, but X has {list_names(given)}. Rename or select X's columns."
         )
-    return y if labels else numbers
+    return wanted
 
 
-def check_label_kind(y: Array, classes: Array | None) -> None:
-    """Text never equals a number, so a score would silently be 0."""
-    if classes is not None and len(y) and isinstance(y[0], str) != isinstance(classes[0], str):
-        raise InputError("y and the model's classes_ must both be text, or both numbers.")
+def read_for_prediction(model: Any, X: Any) -> Any:
+    table = open_table(X)
+    if (order := match_columns(model, column_names(table))) is not None:
+        table = select_columns(table, order)
+    features = read_features(table, in_memory=True)
+    if features.shape[1] != model.n_features_in_:
+        raise ValueError(
+            f"X has {features.shape[1]} features, but {type(model).__name__} is expecting "
+            f"{model.n_features_in_} features as input."
+        )
+    return features
 
 
-def read_weights(sample_weight: Any, n_rows: int) -> Array:
-    if sample_weight is None or np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
-    try:
-        weights = np.asarray(sample_weight, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("sample_weight must hold numbers, with no missing values.") from None
-    if not np.isfinite(weights).all():
-        raise InputError("sample_weight contains NaN or infinity.")
-    if weights.shape != (n_rows,):
-        raise InputError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
-    if (weights < 0).any():
-        raise InputError("sample_weight has negative values. A weight is a number of repeats.")
-    return weights
+def _check_as_scikit_learn(model: Any, names: Names | None) -> None:
+    """It raises for text names that differ, and warns if only one side has text names."""
+    header = np.empty((0, 0)) if names is None else pd.DataFrame(columns=names)
+    # Without ensure_2d it leaves the number of columns alone.
+    validate_data(model, header, reset=False, skip_check_array=True, ensure_2d=False)

@@ -9,13 +9,16 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from distlearn._costs.base import Array
-from distlearn._estimators.inputs import check_label_kind, read_targets
+from distlearn._costs.rows import Moments
+from distlearn._estimators.blocks import current_crew, spans
+from distlearn._estimators.inputs import columns_to_read, fitted_columns
+from distlearn._estimators.site_rows import join_pieces
+from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
+from distlearn._rows.features import read_features
+from distlearn._rows.pairing import is_dask, is_dask_frame, row_blocks
+from distlearn._rows.tables import Names, open_table, plain_names, select_columns
 
 NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")
-
-
-def is_dask(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__") and X.__dask_graph__() is not None
 
 
 def blockwise(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -25,63 +28,87 @@ def blockwise(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def predict(self: Any, X: Any) -> Any:
         if not is_dask(X):
             return method(self, X)
-        if X.ndim != 2:
-            raise ValueError("X must be two-dimensional.")
-        row: Any = np.zeros((1, X.shape[1]))
-        # One row through the eager method checks X's columns now, and shows the result's form.
-        empty = method(
-            self, pd.DataFrame(row, columns=X.columns) if hasattr(X, "columns") else row
-        )[:0]
-        light = type(self)()
-        vars(light).update({k: v for k, v in vars(self).items() if k in NEEDED_TO_PREDICT})
-        rows = X.astype(float).to_dask_array() if hasattr(X, "columns") else X.rechunk({1: -1})
-        form = (
-            {"drop_axis": 1} if empty.ndim == 1 else {"chunks": (rows.chunks[0], empty.shape[1:])}
-        )
-        on_block = partial(_predict_block, getattr(light, method.__name__), empty)
-        return rows.map_blocks(on_block, meta=empty, **form)
+        on_block, empty = _block_predictor(self, method.__name__, X)
+        rows = row_blocks(X)
+        form: dict[str, Any] = {"chunks": (rows.chunks[0], *((n,) for n in empty.shape[1:]))}
+        if rows.ndim != empty.ndim:
+            form["drop_axis" if empty.ndim == 1 else "new_axis"] = 1
+        predictions = rows.map_blocks(on_block, meta=empty, **form)
+        if not is_dask_frame(X):
+            return predictions
+        from distlearn._estimators.predictions import FramePredictions  # loads Dask
+
+        return FramePredictions.of(predictions, X, on_block)
 
     return predict
 
 
-def _predict_block(predict: Callable[[Any], Array], empty: Array, block: Any) -> Array:
-    return predict(block) if block.shape[0] else empty
+def _block_predictor(model: Any, method: str, X: Any) -> tuple[Callable[[Any], Array], Array]:
+    """Give a function that predicts one block, and its result for no rows."""
+    if X.ndim != 2:
+        raise ValueError("X must be two-dimensional.")
+    row: Any = np.zeros((1, X.shape[1]))
+    columns = None
+    if is_dask_frame(X):
+        row, given = pd.DataFrame(row, columns=X.columns), plain_names(X.columns)
+        wanted = columns_to_read(fitted_columns(model), given)
+        columns = wanted if wanted is not None and set(wanted) == set(given) else given
+    # One row through the eager method checks X's columns now, and shows the result's form.
+    empty = getattr(model, method)(row)[:0]
+    light = type(model)()
+    vars(light).update({k: v for k, v in vars(model).items() if k in NEEDED_TO_PREDICT})
+    return partial(_predict_block, getattr(light, method), columns, empty), empty
+
+
+def _predict_block(
+    predict: Callable[[Any], Array], columns: Names | None, empty: Array, block: Any
+) -> Array:
+    if not block.shape[0]:
+        return empty
+    if columns is not None:  # a partition may have its columns in an order of its own
+        block = read_features(select_columns(open_table(block), columns), in_memory=True)
+    return predict(block)
+
+
+def read_truth(y: Any, weights: Any, n_rows: int, classes: Array | None) -> tuple[Array, Array]:
+    """Check the targets and the weights that predictions are to be scored against."""
+    if y is not None and (y := to_array(y)).shape[1:] == (1,):
+        y = y[:, 0]  # scikit-learn's metrics take a column without the warning that fit gives
+    y = read_targets(y, n_rows, labels=classes is not None)
+    check_label_kind(y, classes)
+    return y, read_weights(weights, n_rows)
 
 
 def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     """Accuracy or R², summed where the blocks are."""
-    import dask.array
-
-    predicted = model.predict(X)
-    if np.isnan(predicted.shape[0]):
-        predicted.compute_chunk_sizes()
-    y = _beside(predicted, y, "y")
-    weights = dask.array.ones(y.shape, chunks=y.chunks)
-    if sample_weight is not None:
-        weights = _beside(predicted, sample_weight, "sample_weight")
-    y = y.map_blocks(_checked, getattr(model, "classes_", None), meta=np.empty(0, y.dtype))
-    if is_classifier(model):
-        return float(((weights * (predicted == y)).sum() / weights.sum()).compute())
-    mean = (weights * y).sum() / weights.sum()
-    left, total = dask.compute(*((weights * (y - each) ** 2).sum() for each in (predicted, mean)))
-    return float(1 - left / total) if total else float(left == 0)
-
-
-def _checked(y: Array, classes: Array | None) -> Array:
-    y = read_targets(y, len(y), labels=classes is not None) if len(y) else y
-    check_label_kind(y, classes)
-    return y
+    if y is None:
+        read_targets(y, 0, labels=False)
+    on_block, _ = _block_predictor(model, "predict", X)
+    add_up = partial(_block_sums, model.classes_ if is_classifier(model) else None)
+    with current_crew() as crew:
+        blocks = spans(crew, X, y, sample_weight, reduce=on_block)
+        if crew is None:
+            sums = [add_up(*span[1:]) for span in blocks]
+        else:
+            futures = [crew.submit(add_up, *span[1:], worker=span.worker) for span in blocks]
+            sums = crew.results(futures, {span.worker for span in blocks})
+    loss = sum(each for each, _ in sums)
+    targets = sum((each for _, each in sums), Moments.of_nothing(1))
+    if not targets.weight:
+        raise ValueError("sample_weight is zero for every row, so there is nothing to score.")
+    total = targets.weight if is_classifier(model) else targets.squares[0]
+    return float(1 - loss / total) if total else float(loss == 0)
 
 
-def _beside(predicted: Any, values: Any, name: str) -> Any:
-    import dask.array
-
-    if hasattr(values, "to_dask_array"):
-        values = values.to_dask_array(lengths=True)
-    elif not is_dask(values):
-        values = dask.array.from_array(np.asarray(values), chunks=-1)
-    elif np.isnan(values.shape[0]):
-        values = values.copy().compute_chunk_sizes()
-    if values.shape not in (predicted.shape, (*predicted.shape, 1)):
-        raise ValueError(f"X has {predicted.shape[0]} rows, but {name} has shape {values.shape}.")
-    return (values[:, 0] if values.ndim == 2 else values).rechunk(predicted.chunks)
+def _block_sums(
+    classes: Array | None, predicted: Array, y: Any, weights: Any
+) -> tuple[float, Moments]:
+    """The weighted errors or squared residuals, and the moments of a numeric y."""
+    y, weights = read_truth(join_pieces(y), join_pieces(weights), len(predicted), classes)
+    weight = float(weights.sum())
+    if classes is not None or not weight:
+        return float(weights @ (predicted != y)), Moments(weight, np.zeros(1), np.zeros(1))
+    first = y[np.argmax(weights > 0)]
+    mean = first + weights @ (y - first) / weight  # exact for a constant y
+    squares = weights @ (y - mean) ** 2
+    return float(weights @ (y - predicted) ** 2), Moments(weight, np.r_[mean], np.r_[squares])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from distlearn._costs.base import Array
 from distlearn._costs.rows import Rows, Shard
+from distlearn._rows.columns import to_array
 
 CONCENTRATION = 0.5
 MAX_STRATA = 10
@@ -51,6 +52,8 @@ PARTITIONS: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
 
 def read_sites(sites: Any, n_rows: int) -> tuple[Array, list[Hashable]]:
     """Each row's place in the list of labels, and that list, sorted if it can be."""
+    if hasattr(sites, "null_count") or hasattr(sites, "column_names"):  # polars or pyarrow
+        sites = to_array(sites)
     if getattr(sites, "ndim", 1) == 2 and sites.shape[1] == 1:
         sites = np.asarray(sites)[:, 0]
     try:

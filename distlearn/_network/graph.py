@@ -1,6 +1,6 @@
 """The graph as agents know it: numbered nodes, weights and a spanning tree."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from distlearn._checks import list_names as list_names
 from distlearn._costs.base import Array
 
 MAX_SWEEPS = 12
@@ -89,12 +90,6 @@ class Network:
     @cached_property
     def _reversed(self) -> sparse.csr_array:
         return sparse.csr_array(self.links.T) if self.directed else self.links
-
-
-def list_names(names: Iterable[Hashable], most: int = 8) -> str:
-    """For messages: the first few, and how many more."""
-    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def list_parts(parts: list[list[Hashable]], most: int = 5) -> str:

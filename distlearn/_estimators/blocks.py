@@ -1,0 +1,149 @@
+"""Compute the blocks of Dask collections together, and find the rows that go with each of X's."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from distlearn._costs.base import Array
+from distlearn._rows.collect import any_eager, collect_polars, concatenate
+from distlearn._rows.columns import is_scalar, to_array
+from distlearn._rows.pairing import held_blocks, is_dask, paired_blocks
+
+if TYPE_CHECKING:
+    from distlearn._engines.remote.crew import Crew
+
+
+class Partitions(NamedTuple):
+    parts: list[Any]  # futures, or blocks that this process holds
+    workers: list[str]  # that hold the futures
+    starts: Array
+
+
+class Span(NamedTuple):
+    """A block of X, with the pieces of y and the weights that cover it, for `join_pieces`."""
+
+    worker: str  # empty without a cluster
+    block: Any
+    targets: Any
+    weights: Any
+
+
+@contextmanager
+def current_crew() -> Iterator["Crew | None"]:
+    """A crew if Dask would compute on a cluster, so that the waits have limits."""
+    import dask
+
+    try:
+        from distributed import Client
+
+        client = dask.config.get("scheduler", None)
+        if client in (None, "distributed", "dask.distributed"):
+            client = Client.current()
+    except (ImportError, ValueError):
+        client = None
+    if client is None or not isinstance(client, Client):
+        yield None
+        return
+    from distlearn._engines.remote.crew import Crew
+
+    with closing(Crew(client)) as crew:
+        yield crew
+
+
+def computed(values: Sequence[Any]) -> list[Any]:
+    """Bring into memory whichever of X, y, the weights and the sites are lazy."""
+    values = collect_polars(values)
+    if not (lazy := [each for each in values if is_dask(each)]):
+        return values
+    with current_crew() as crew:
+        blocks = _persist(crew, _plan(crew, lazy, any_eager(values)))
+        if crew is not None:
+            blocks = [crew.results(futures, crew.names) for futures in blocks]
+    tables = map(concatenate, blocks)
+    return [next(tables) if is_dask(each) else each for each in values]
+
+
+def spans(
+    crew: "Crew | None", X: Any, y: Any, weights: Any, reduce: Callable[[Any], Any] | None = None
+) -> list[Span]:
+    """Pair the rows of a Dask X with y and the weights, however those are cut up.
+
+    With `reduce`, only what that makes of each block of X is kept.
+    """
+    _, y, weights = given = collect_polars([X, y, weights])
+    arrays = _plan(crew, [each for each in given if is_dask(each)], any_eager(given))
+    if reduce is not None:
+        arrays[0] = arrays[0].map_blocks(reduce, meta=np.empty((0,) * arrays[0].ndim))
+    blocks = iter(_persist(crew, arrays))
+    features = _locate(crew, next(blocks))
+    targets = _locate(crew, next(blocks)) if is_dask(y) else _in_memory(y)
+    repeats = _locate(crew, next(blocks)) if is_dask(weights) else weights
+    if not (isinstance(repeats, Partitions) or repeats is None or is_scalar(repeats)):
+        repeats = _in_memory(repeats)
+    n_rows = features.starts[-1]
+    for name, other in ("y", targets), ("sample_weight", repeats):
+        if isinstance(other, Partitions) and other.starts[-1] != n_rows:
+            raise ValueError(f"X has {n_rows} rows, but {name} has {other.starts[-1]}.")
+    if not n_rows:
+        raise ValueError("X has no rows.")
+    workers = features.workers or [""] * len(features.parts)
+    bounds = zip(features.starts[:-1].tolist(), features.starts[1:].tolist(), strict=True)
+    return [
+        Span(worker, part, _cover(targets, start, stop), _cover(repeats, start, stop))
+        for part, worker, (start, stop) in zip(features.parts, workers, bounds, strict=True)
+        if stop > start
+    ]
+
+
+def _plan(crew: "Crew | None", collections: list[Any], beside_eager: bool) -> list[Any]:
+    plan = partial(paired_blocks, collections, beside_eager)
+    if crew is None:
+        return plan()
+    from distlearn._engines.remote.cluster import BUSY_LIMIT, Cluster
+
+    # To plan a sort, Dask runs tasks that find where its partitions should end.
+    return Cluster(crew.client).call(plan, "plan how to compute the rows", limit=BUSY_LIMIT)
+
+
+def _persist(crew: "Crew | None", arrays: list[Any]) -> list[list[Any]]:
+    import dask
+
+    if crew is None:
+        return [held_blocks(each) for each in dask.persist(*arrays)]
+    blocks = [held_blocks(each) for each in crew.persist(arrays)]
+    crew.settle([future for futures in blocks for future in futures], crew.names)
+    return blocks
+
+
+def _locate(crew: "Crew | None", parts: list[Any]) -> Partitions:
+    if crew is None:
+        return Partitions(parts, [], np.cumsum([0, *map(_length, parts)]))
+    workers = crew.holders(parts)
+    counts = [crew.submit(_length, f, worker=at) for f, at in zip(parts, workers, strict=True)]
+    return Partitions(parts, workers, np.cumsum([0, *crew.results(counts, workers)]))
+
+
+def _in_memory(values: Any) -> Partitions:
+    array = np.atleast_1d(to_array(values))
+    return Partitions([array], [], np.array([0, len(array)]))
+
+
+def _length(part: Any) -> int:
+    return int(part.shape[0])
+
+
+def _cover(partitions: Any, start: int, stop: int) -> Any:
+    """The parts that hold these rows, each with the slice that is wanted of it."""
+    if not isinstance(partitions, Partitions):
+        return partitions
+    parts, workers, starts = partitions
+    if not workers and isinstance(parts[0], np.ndarray) and len(parts) == 1:
+        return [[parts[0][start:stop], 0, stop - start]]  # so that a worker is sent only its rows
+    return [
+        [part, int(max(start - first, 0)), int(stop - first)]
+        for part, first, end in zip(parts, starts[:-1], starts[1:], strict=True)
+        if max(first, start) < min(end, stop)
+    ]

@@ -1,0 +1,123 @@
+"""Read one column of any kind: a feature, the targets or the weights."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils import column_or_1d
+
+from distlearn._checks import InputError
+from distlearn._rows.tables import column_at, is_frame, open_table
+
+Array = NDArray[Any]
+
+
+def to_array(values: Any) -> Array:
+    """Convert a column, or a table of one column. Whatever is missing stays so for `pd.isna`."""
+    if isinstance(values, list | tuple):
+        kinds = set(map(type, values))
+        if len({issubclass(kind, str) for kind in kinds}) > 1:
+            return np.array(values, dtype=object)  # or NumPy would turn 1 into "1"
+        array = np.asarray(values)
+        if array.ndim > 1 and array.dtype.kind == "U":  # the same may have happened in each row
+            return np.array(values, dtype=object)
+        return array
+    if not isinstance(values, pd.Series | nw.Series):
+        values = open_table(values)
+        if is_frame(values) and values.shape[1] == 1:
+            values = column_at(values, 0)
+    if sparse.issparse(values):
+        raise InputError("y and sample_weight must be dense.")
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        return np.where(values.mask, np.array(None), values.data.astype(object))
+    if not isinstance(values, pd.Series | np.ndarray):
+        values = nw.from_native(values, series_only=True, pass_through=True)
+    array = np.asarray(values.to_numpy() if isinstance(values, nw.Series) else values)
+    if isinstance(values, nw.Series) and values.null_count() and not pd.isna(array).any():
+        # pyarrow gives a null in a dictionary column as one of the levels.
+        return np.where(values.is_null().to_numpy(), np.array(None), array.astype(object))
+    return array
+
+
+def to_floats(array: Array) -> Array:
+    """Missing values become NaN, where NumPy would turn NaT into -9e18."""
+    if array.dtype.kind == "c":
+        raise TypeError("Complex data not supported.")
+    if array.dtype.kind in "mMO" and (missing := pd.isna(array)).any():
+        numbers = np.full(array.shape, np.nan)
+        numbers[~missing] = array[~missing].astype(float)
+        return numbers
+    return array.astype(float, copy=False)
+
+
+def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
+    if y is None:
+        raise InputError("This estimator requires y to be passed, but the target y is None.")
+    y = to_array(y)
+    if pd.isna(y).any():
+        raise InputError("Input y contains NaN or a missing value. Drop those rows.")
+    if y.shape[1:] not in ((), (1,)) or not y.ndim:
+        raise InputError(f"y should be a 1d array, got an array of shape {y.shape}.")
+    if y.dtype.kind == "c":
+        raise InputError("Complex data not supported in y.")
+    y = column_or_1d(y, warn=True) if y.ndim == 2 else y
+    if len(y) != n_rows:
+        raise InputError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
+    if labels and (y.dtype.kind not in "fO" or _holds_text(y)):
+        return y
+    try:
+        numbers = y.astype(float, copy=False)
+    except (TypeError, ValueError):
+        kind = "Unknown label type: y must hold text or integers" if labels else "y must be numeric"
+        raise InputError(f"{kind}.") from None
+    if np.isinf(numbers).any():
+        raise InputError("Input y contains infinity. Drop those rows.")
+    if labels and (numbers != np.round(numbers)).any():
+        raise InputError(
+            "Unknown label type: continuous. A classifier needs discrete classes in y; for a "
+            "numeric target use DistributedHuberRegressor."
+        )
+    if not labels:
+        return numbers
+    # scikit-learn's metrics refuse numbers that are held as objects.
+    return np.array(y.tolist()) if y.dtype.kind == "O" else y
+
+
+def _holds_text(y: Array) -> bool:
+    return y.dtype.kind == "O" and any(issubclass(kind, str) for kind in set(map(type, y)))
+
+
+def check_label_kind(y: Array, classes: Array | None) -> None:
+    """Text never equals a number, so a score would silently be too low."""
+    if classes is None:
+        return
+    kinds = {issubclass(kind, str) for kind in set(map(type, y if y.dtype.kind == "O" else y[:1]))}
+    if len(kinds) > 1:
+        raise InputError("The labels are of mixed types, text and numbers. Give them all one type.")
+    if kinds - {isinstance(classes[0], str)}:
+        raise InputError("y and the model's classes_ must both be text, or both numbers.")
+
+
+def is_scalar(value: Any) -> bool:
+    return np.isscalar(value) or (isinstance(value, np.ndarray) and not value.ndim)
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    try:
+        weights = to_floats(to_array(sample_weight))
+    except (TypeError, ValueError):
+        raise InputError("sample_weight must hold numbers, with no missing values.") from None
+    if is_scalar(sample_weight):
+        weights = np.full(n_rows, weights)
+    if not np.isfinite(weights).all():
+        raise InputError("sample_weight contains NaN or infinity, or a missing value.")
+    if weights.shape != (n_rows,):
+        raise InputError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+    if (weights < 0).any():
+        raise InputError("sample_weight has negative values. A weight is a number of repeats.")
+    return weights

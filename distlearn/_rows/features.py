@@ -1,0 +1,172 @@
+"""Turn an opened table into finite numbers, copying it as little as possible."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+from distlearn._checks import InputError, list_names
+from distlearn._rows.columns import Array, to_array, to_floats
+from distlearn._rows.tables import Names, check_unique, column_at, column_names, is_frame
+
+VALUES_AT_ONCE = 250_000
+FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+
+
+@dataclass(frozen=True)
+class FrameTable:
+    """A DataFrame that is converted a few rows at a time, so that it is never copied whole."""
+
+    frame: pd.DataFrame
+    order: Array  # the places of the columns that are wanted
+    numeric: bool  # whether every column has a numeric dtype
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.frame), len(self.order)
+
+    def __getitem__(self, rows: Array | slice) -> Array:
+        part = self.frame.iloc[rows]
+        values = part.to_numpy(float, na_value=np.nan) if self.numeric else _by_column(part)
+        return values[:, self.order]
+
+
+def read_features(table: Any, in_memory: bool) -> Any:
+    """Give an array or a CSR matrix; or, unless `in_memory`, a `FrameTable` for a frame.
+
+    Rows in the caller's memory get scikit-learn's conversion and errors, which may quote values.
+    """
+    names = column_names(table)
+    if names is not None:
+        check_unique(names)
+        table = _read_frame(table, in_memory)
+    elif np.ma.isMaskedArray(table) and np.ma.is_masked(table):
+        _refuse_missing(np.flatnonzero(np.atleast_2d(table.mask).any(axis=0)), None)
+    elif not sparse.issparse(table):
+        table = _read_array(table, in_memory)
+    if in_memory:
+        table = check_array(table, input_name="X", **FORMAT)
+    elif sparse.issparse(table):
+        _check_real(table.dtype)
+        table = sparse.csr_array(table)
+    _check_finite(table, names)
+    return table
+
+
+def shaped(table: Any) -> Any:
+    """Check that an opened table has rows and columns, in words that quote none of them."""
+    if not (is_frame(table) or sparse.issparse(table) or np.ma.isMaskedArray(table)):
+        table = np.asarray(table)
+    if len(table.shape) != 2 or not table.shape[1]:
+        raise InputError(f"X must be a table with at least one column; its shape is {table.shape}.")
+    return table
+
+
+def category_columns(table: Any) -> Names:
+    if isinstance(table, pd.DataFrame):
+        found = [
+            isinstance(dtype, pd.CategoricalDtype)
+            or (isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"))
+            for dtype in table.dtypes
+        ]
+    elif isinstance(table, nw.DataFrame):
+        found = [dtype in (nw.Categorical, nw.Enum) for dtype in table.schema.values()]
+    else:
+        return []
+    return [name for name, flag in zip(column_names(table) or (), found, strict=True) if flag]
+
+
+def time_units(table: Any) -> dict[Hashable, str]:
+    """The unit in which each column of times is counted. None stands for a whole array."""
+    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
+        return {None: np.datetime_data(table.dtype)[0]}
+    if not isinstance(table, nw.DataFrame):
+        return {}
+    return {
+        name: getattr(dtype, "time_unit", "D")
+        for name, dtype in table.schema.items()
+        if dtype in (nw.Date, nw.Datetime, nw.Duration)
+    }
+
+
+def _read_frame(frame: Any, in_memory: bool) -> Any:
+    if isinstance(frame, nw.DataFrame):
+        dtypes = set(frame.schema.values())
+        floats = dtypes in ({nw.Float64()}, {nw.Float32()})
+        array = frame.to_numpy() if floats else _by_column(frame)
+        if in_memory:
+            return array
+        frame = pd.DataFrame(array, copy=False)
+    numeric = all(map(_is_real, set(frame.dtypes)))
+    if in_memory:
+        return frame if numeric else _by_column(frame)
+    return FrameTable(frame, np.arange(frame.shape[1]), numeric)
+
+
+def _is_real(dtype: Any) -> bool:
+    return pd.api.types.is_numeric_dtype(dtype) and dtype.kind in "biuf"
+
+
+def _by_column(frame: Any) -> Array:
+    """Convert a frame, and name the column at fault, where NumPy would name the value."""
+    numbers = np.empty(frame.shape, order="F")
+    for place, name in enumerate(frame.columns):
+        column = column_at(frame, place)
+        values = to_array(column)
+        try:
+            if isinstance(column, pd.Series) and values.dtype.kind in "mM":
+                if column.isna().any():
+                    numbers[:, place] = np.nan
+                    continue
+                raise TypeError("pandas does not count its dates in a fixed unit.")
+            numbers[:, place] = to_floats(values)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"Column {list_names([name])} holds text or dates, which could not be converted to "
+                "float. Encode it as numbers, or drop it."
+            ) from None
+    return numbers
+
+
+def _read_array(table: Any, in_memory: bool) -> Any:
+    array = np.asarray(table)
+    if array.ndim == 2 and array.dtype.kind in "mMO" and (missing := pd.isna(array)).any():
+        _refuse_missing(np.flatnonzero(missing.any(axis=0)), None)
+    if in_memory:
+        # scikit-learn has errors of its own for a Series and for np.matrix.
+        return array if isinstance(table, list | tuple) else table
+    _check_real(array.dtype)
+    if array.dtype.kind in "mM":
+        return array.astype(float)
+    return array if array.dtype.kind in "biuf" else _by_column(pd.DataFrame(array, copy=False))
+
+
+def _check_real(dtype: Any) -> None:
+    if dtype.kind == "c":
+        raise InputError("Complex data not supported in X.")
+
+
+def _check_finite(table: Any, names: Names | None) -> None:
+    if sparse.issparse(table):
+        bad = np.unique(table.indices[~np.isfinite(table.data)])
+    else:
+        finite = np.ones(table.shape[1], bool)
+        step = max(VALUES_AT_ONCE // table.shape[1], 512)
+        for start in range(0, table.shape[0], step):
+            if not (flags := np.isfinite(table[start : start + step])).all():
+                finite &= flags.all(axis=0)
+        bad = np.flatnonzero(~finite)
+    if bad.size:
+        _refuse_missing(bad, names)
+
+
+def _refuse_missing(places: Array, names: Names | None) -> None:
+    shown = list_names(places if names is None else (names[place] for place in places))
+    raise InputError(
+        f"Column {shown} contains NaN or infinity, or a missing value. Drop or fill those rows."
+    )
