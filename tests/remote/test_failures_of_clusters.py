@@ -166,6 +166,13 @@ def test_every_call_on_a_frozen_scheduler_ends(client):
                 finish()
 
 
+def test_a_call_ends_even_if_the_scheduler_answers_others(client, monkeypatch):
+    monkeypatch.setattr("distlearn._engines.remote.cluster.BUSY_LIMIT", 0.5)
+    monkeypatch.setattr(client, "run", lambda *_, **__: time.sleep(20))
+    with pytest.raises(TimeoutError, match="did not import distlearn on the workers within"):
+        begin_fit(client)()
+
+
 @pytest.mark.parametrize("what", ["client", "scheduler"])
 def test_a_closed_client_or_scheduler(client, what):
     cluster = client.cluster
