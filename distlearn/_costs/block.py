@@ -34,6 +34,10 @@ class Block(ABC):
         """(chunks, k, rows) to (chunks, k, columns)."""
 
     @abstractmethod
+    def absolute_sums(self, factors: Array) -> Array:
+        """`column_sums` of the columns' absolute values, or a bound that is close above them."""
+
+    @abstractmethod
     def gram(self, factors: Array) -> Array:
         """Zᵀ diag(factors) Z of each chunk."""
 

@@ -44,6 +44,9 @@ class DenseBlock(Block):
     def column_sums(self, factors: Array) -> Array:
         return factors @ self.columns.swapaxes(1, 2)
 
+    def absolute_sums(self, factors: Array) -> Array:
+        return factors @ np.abs(self.columns).swapaxes(1, 2)
+
     def gram(self, factors: Array) -> Array:
         if factors.min() < 0:
             return (self.columns * factors[:, None]) @ self.columns.swapaxes(1, 2)

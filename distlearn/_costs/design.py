@@ -59,6 +59,12 @@ class Design:
     def standardise(self, centre: Array, inverse_scale: Array) -> None:
         list(self.threads.map(lambda block: block.standardise(centre, inverse_scale), self.blocks))
 
+    def weigh_classes(self, class_weights: Array | None) -> None:
+        if class_weights is not None:
+            for block in self.blocks:
+                classes = np.maximum(block.targets, 0).astype(np.intp)  # Two are coded -1 and 1.
+                block.weights = block.weights * class_weights[classes]
+
     def sum_by_agent(
         self, terms: Callable[[Block], Sequence[Array]], *shapes: tuple[int, ...]
     ) -> list[Array]:

@@ -8,10 +8,12 @@ from distlearn._costs.base import Array, Costs, Curvature, Evaluation
 from distlearn._costs.block import Block
 from distlearn._costs.design import Design
 from distlearn._costs.loss import Derivatives, Loss
+from distlearn._costs.regularizer import Regularizer
 from distlearn._costs.streamed_block import StreamedBlock
 from distlearn._costs.thrift import ROWS_A_COLUMN, Thrift
 
 SATURATED = 10  # a margin this large may leave a row no curvature
+MARGIN_ROUNDING = 1e-15  # of the coefficients' total size
 
 
 class LinearCosts(Costs):
@@ -23,14 +25,13 @@ class LinearCosts(Costs):
         self,
         design: Design,
         loss: Loss,
-        ridge: Array,
-        l1: Array | None = None,
+        regularizer: Regularizer,
         strictly_convex: bool = False,
         may_separate: bool = False,
         slope_unit: float = np.inf,
     ) -> None:
         self.design, self.loss, self.n_agents = design, loss, design.n_agents
-        self.ridge, self.l1, self.size = ridge, l1, len(ridge)
+        self.regularizer, self.l1, self.size = regularizer, regularizer.l1, len(regularizer.ridge)
         self.strictly_convex, self.may_separate = strictly_convex, may_separate
         self.slope_unit, self.log_scale = slope_unit, loss.fits_scale
         self._n_coefficients = loss.n_margins * design.n_columns
@@ -39,6 +40,11 @@ class LinearCosts(Costs):
         n_rows = sum(block.weights.size for block in design.blocks)
         plenty = loss.n_margins == 1 and n_rows >= ROWS_A_COLUMN * self.size
         self._thrift = Thrift() if plenty else None
+
+    def with_rows(self, design: Design, regularizer: Regularizer) -> "LinearCosts":
+        """The same costs in other coordinates."""
+        facts = self.strictly_convex, self.may_separate, self.slope_unit
+        return LinearCosts(design, self.loss, regularizer, *facts)
 
     def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
         return self._evaluate(x, curvature, guiding=False)
@@ -59,6 +65,32 @@ class LinearCosts(Costs):
             return [np.einsum("gm,kgm->gk", block.weights, by_row)]
 
         return self.design.sum_by_agent(terms, (3,))[0]
+
+    def gradient_and_allowance(self, x: Array, share: float) -> tuple[Array, Array]:
+        """Each agent's exact gradient, and its part of how large the sum may be at an optimum.
+
+        That is `share` of the terms' absolute values, plus what rounding in the margins can do.
+        On an exact fit the terms vanish, so each also counts its change over one unit of margin.
+        """
+        sizes = np.abs(x[:, : self._n_coefficients]).sum(axis=1)
+        rounding = MARGIN_ROUNDING * np.maximum(sizes, 1)
+
+        def terms(block: Block) -> list[Array]:
+            derivatives, blur = self.derivatives(block, x), rounding[block.owners, None]
+            second = np.stack([derivatives.second(a, a) for a in range(self.loss.n_margins)], 1)
+            by_row = share * (np.abs(derivatives.slope) + np.minimum(second, 1))
+            by_row += blur[:, None] * second
+            allowance = block.absolute_sums(by_row * block.weights[:, None]).reshape(len(blur), -1)
+            if (scale := derivatives.scale) is not None:
+                by_row = share * (np.abs(scale.slope) + np.abs(scale.second))
+                by_row += blur * np.abs(scale.cross)
+                allowance = np.column_stack([allowance, np.sum(block.weights * by_row, axis=1)])
+            return [self.gradient(block, derivatives), allowance]
+
+        gradient, allowance = self.design.sum_by_agent(terms, (self.size,), (self.size,))
+        shrinkage = self.regularizer.ridge_gradient(x)
+        penalty = np.abs(shrinkage) + self.regularizer.diagonal
+        return gradient + shrinkage, allowance + share * penalty
 
     def derivatives(self, block: Block, x: Array, guiding: bool = False) -> Derivatives:
         """Of each row's loss, before the row's weight."""
@@ -127,8 +159,8 @@ class LinearCosts(Costs):
 
         value, gradient, second = self.design.sum_by_agent(terms, (), (self.size,), shape)
         if curvature is Curvature.DIAGONAL:
-            second += self.ridge
+            second += self.regularizer.diagonal
         elif curvature is Curvature.FULL:
-            second.reshape(self.n_agents, -1)[:, :: self.size + 1] += self.ridge
-        shrinkage = self.ridge * x
+            self.regularizer.add_curvature(second)
+        shrinkage = self.regularizer.ridge_gradient(x)
         return Evaluation(value + np.sum(shrinkage * x, axis=1) / 2, gradient + shrinkage, second)

@@ -12,14 +12,17 @@ class Multinomial(Loss):
     """Cross-entropy of the class scores `basis.T @ margins`, for targets that are class numbers.
 
     K - 1 orthonormal contrasts as the basis leave out the flat direction and keep a ridge as it is.
+    `offsets` are fixed terms of the scores, one for each class.
     """
 
-    def __init__(self, basis: Array) -> None:
-        self.basis = basis
+    def __init__(self, basis: Array, offsets: Array | None = None) -> None:
+        self.basis, self.offsets = basis, offsets
         self.n_margins = len(basis)
 
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         scores = self.basis.T @ margins
+        if self.offsets is not None:
+            scores += self.offsets[:, None]
         own, top = targets.astype(np.intp)[:, None], scores.argmax(axis=1)[:, None]
         scores -= np.take_along_axis(scores, top, axis=1)
         # Sums leave out the term near 1, so that a confident row keeps its small values exactly.

@@ -49,6 +49,10 @@ class SparseBlock(Block):
     def column_sums(self, factors: Array) -> Array:
         return (factors[0] @ self.matrix - np.outer(factors[0].sum(axis=1), self.shift))[None]
 
+    def absolute_sums(self, factors: Array) -> Array:
+        shifts = np.outer(factors[0].sum(axis=1), np.abs(self.shift))
+        return (factors[0] @ abs(self.matrix) + shifts)[None]
+
     def gram(self, factors: Array) -> Array:
         product = (self.matrix.T @ self.matrix.multiply(factors.T).tocsr()).toarray()
         cross = np.outer(factors[0] @ self.matrix - factors.sum() / 2 * self.shift, self.shift)

@@ -61,6 +61,10 @@ class StreamedBlock(Block):
     def column_sums(self, factors: Array) -> Array:
         return (self._with_ones(factors[0], self._centred()) * self._factors)[None]
 
+    def absolute_sums(self, factors: Array) -> Array:
+        sizes = np.abs(self._centred(), out=self._scratch.area(1, self._centred().shape))
+        return (self._with_ones(factors[0], sizes) * self._factors)[None]
+
     def gram(self, factors: Array) -> Array:
         return self._gram(self._centred(), factors)
 

@@ -41,7 +41,7 @@ def gossip(
         agent = program.batch.agents[0]
         program.problem = programs[agent].problem
         program.outcome = Outcome(program.problem.readout, x[[agent]], ending=ending)
-        yield from program.conclude()
+        yield from program.conclude(x[[agent]])
 
     unhurried = replace(plan, max_rounds=None)  # as in rounds, the limit is on the iterations
     return Swarm(unhurried, network, everyone, hazards, events, watcher, conclude).run()
@@ -75,7 +75,7 @@ def _iterate(
 def _make_agents(plan: Plan, network: Network, programs: list[Program]) -> list[Agent]:
     agents, everyone = [], Survivors(network, Losses())
     for number, program in enumerate(programs):
-        costs, x0, _ = program.problem
+        costs, x0, *_ = program.problem
         session = Session(costs, x0, network.n_agents, plan.tol, None, None)
         agents.append(next(plan.backend._solve(session))(everyone.place(number)))
     return agents

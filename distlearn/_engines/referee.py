@@ -6,6 +6,7 @@ import numpy as np
 from distlearn._costs.base import Array, Costs, Curvature
 from distlearn._engines.batch_link import BatchLink
 from distlearn._network.graph import Network
+from distlearn._network.steps import Total
 from distlearn.backends import GDC, NRC
 from distlearn.backends._base import Ending, Iteration, Session
 from distlearn.backends._model import relative_size
@@ -51,5 +52,5 @@ def _descend(costs: Costs, x0: Array, tol: float) -> tuple[Array, Ending | None]
         step = steps.send(reply)
         if isinstance(step, Iteration) and step.ending:
             return np.array(step.x[0]), step.ending
-        reply = None if isinstance(step, Iteration) else link.total(step)
+        reply = link.total(step) if isinstance(step, Total) else None
     return x0, None

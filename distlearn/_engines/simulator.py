@@ -16,7 +16,12 @@ from distlearn._engines.swarm import Swarm
 from distlearn._engines.watch import Run, Watcher, mean_of_agents
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan, Program, run_in_rounds
-from distlearn._program.task import Batch
+from distlearn._program.task import Batch, Load
+
+
+def simulated_load(n_agents: int, n_links: int = 0) -> Load:
+    """Working copies at each agent and for the decision; push-sum keeps one for each link too."""
+    return Load(n_agents, 3 * n_agents + 6 + n_links)
 
 
 def simulate(
@@ -28,8 +33,7 @@ def simulate(
     watcher: Watcher,
 ) -> Run:
     n = network.n_agents
-    # Working copies at each agent and for the decision; push-sum keeps a total for each link too.
-    matrices = 3 * n + 6 + (network.links.nnz if plan.asynchronous else 0)
+    _, matrices = simulated_load(n, network.links.nnz if plan.asynchronous else 0)
     with shared_cores() as threads:
         everyone = Batch(range(n), data, network.names, n, matrices, threads)
         if not plan.asynchronous:
@@ -51,7 +55,7 @@ def _simulate_rounds(plan: Plan, network: Network, everyone: Batch, watcher: Wat
             x, values, _ = iterations.send(ending)
         except StopIteration:
             return watcher.finish(program.outcome, link.rounds, link.bytes, [])
-        costs, x0, readout = program.problem
+        costs, x0, readout, _ = program.problem
         with np.errstate(all="ignore"):
             centre = mean_of_agents(x) if values is None else x
         objective = partial(program.objective, centre, values)

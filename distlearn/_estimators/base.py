@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from distlearn._checks import check_choice, check_count, check_flag
 from distlearn._costs.base import Array
 from distlearn._engines.hazards import Hazards
+from distlearn._engines.simulator import simulated_load
 from distlearn._engines.watch import Observer, Run, Watcher, mean_of_agents
 from distlearn._estimators import inference, lazy, storage
 from distlearn._estimators.blocks import computed
@@ -23,13 +24,21 @@ from distlearn._estimators.federation import Federation
 from distlearn._estimators.holdings import Holdings, InMemory
 from distlearn._estimators.inputs import read_for_prediction
 from distlearn._estimators.partition import PARTITIONS
-from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
-from distlearn._estimators.topology import build_network
+from distlearn._estimators.running import (
+    Seeds,
+    explain,
+    explain_losses,
+    explain_rounding,
+    make_plan,
+)
+from distlearn._estimators.topology import build_network, count_agents
 from distlearn._network.graph import Network
+from distlearn._program.choice import read_backend
 from distlearn._program.frame import Frame
 from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._program.program import Plan
 from distlearn._rows.pairing import is_dask
+from distlearn._storage import add_new_parameters
 from distlearn.backends._base import Ending
 
 
@@ -211,7 +220,11 @@ class DistributedLinearModel(BaseEstimator, ABC):
                 standardize=bool(self.standardize),
                 cov_type=self.cov_type,
                 warm_start=start if same_width else None,
+                real_sites=holdings.real_sites,
             )
+            if not holdings.remote:  # A large graph takes long to build, so this comes first.
+                n_agents = count_agents(self.topology, self.n_agents, holdings.sites)
+                task.check_size(simulated_load(n_agents), read_backend(self.backend))
             network = build_network(self.topology, self.n_agents, holdings.sites, seeds.graph)
             hazards = Hazards(self.faults, network, bounded=self.max_rounds is not None)
             limits = self.tol, self.max_iter, self.max_rounds
@@ -241,13 +254,17 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
         self._adopt_model(attempt)
         messages = [*holdings.warnings, *(outcome.readout.warnings if outcome.readout else ())]
+        columns = getattr(self, "feature_names_in_", getattr(self, "_columns_", ()))
+        if isinstance(outcome.readout, Frame) and outcome.x is not None and self.converged_:
+            messages += explain_rounding(outcome.readout, outcome.x, columns)
         if run.lost:
             messages.append(f"{explain_losses(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:
-            messages += inference.adopt_covariance(self, outcome.conclusion)
+            messages += inference.adopt_covariance(self, outcome)
         notices: list[tuple[str, type[Warning]]] = [(each, UserWarning) for each in messages]
         if not self.converged_:
-            notices.append((explain(plan, run) + self._advice(outcome.ending), ConvergenceWarning))
+            cause = explain(plan, run, columns) + self._advice(outcome.ending)
+            notices.append((cause, ConvergenceWarning))
         return notices
 
     def _adopt_coefficients(self, run: Run, n_agents: int, n_rows: int) -> None:
@@ -279,3 +296,4 @@ class DistributedLinearModel(BaseEstimator, ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(storage.from_stored(state))
+        add_new_parameters(self)

@@ -1,6 +1,7 @@
 """Standard errors, as the user sees them."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from distlearn._checks import check_number
 from distlearn._estimators.holdings import Holdings
 from distlearn._network.graph import list_names
 from distlearn._program.covariance import Covariance
+from distlearn._program.program import Outcome
+
+FEWEST_CLUSTERS = 10
+NOTABLE_SHRINKAGE = 0.1  # of a standard error
 
 
 def check_clusters(cov_type: str | None, holdings: Holdings) -> None:
@@ -21,20 +26,33 @@ def check_clusters(cov_type: str | None, holdings: Holdings) -> None:
         )
 
 
-def adopt_covariance(model: Any, covariance: Covariance | None) -> list[str]:
-    """Set `covariance_`, and return any warnings."""
+def adopt_covariance(model: Any, outcome: Outcome) -> list[str]:
+    """Set `covariance_` and what `summary` warns of, and return the fit's own warnings."""
     n_rows = max(len(np.atleast_2d(model.coef_)) - 1, 1)
     n_terms = n_rows * (model.n_features_in_ + model.fit_intercept)
-    if covariance is None:  # the fit was cut short, and says so itself
-        covariance = Covariance(np.full((n_terms, n_terms), np.nan), np.zeros(n_terms, bool), 0)
-    model.covariance_, model._aliased_ = covariance.matrix, covariance.aliased
-    if model.cov_type == "cluster" and 0 < covariance.n_clusters <= n_terms:
+    none, unknown = np.zeros(n_terms, bool), np.full((n_terms, n_terms), np.nan)
+    # A fit that was cut short has no covariance, and says so itself.
+    covariance: Covariance = outcome.conclusion or Covariance(unknown, none, 0, 0.0 * none, none)
+    separating = np.isin(np.arange(n_terms), outcome.findings.separating_terms) & ~covariance.absent
+    variances = covariance.matrix.diagonal()
+    model.covariance_, model._aliased_ = covariance.matrix, covariance.aliased & ~separating
+    model._separating_ = separating
+    model._shrunk_ = np.abs(covariance.shrinkage) > NOTABLE_SHRINKAGE * np.sqrt(variances.clip(0))
+    if covariance.absent.any():
+        return ["A class has no weight, so the terms that compare it with another have NaN errors."]
+    if model.cov_type == "cluster" and 0 < (n_sites := covariance.n_clusters) <= n_terms:
         return [
-            f"Cluster-robust errors from {covariance.n_clusters} sites for {n_terms} terms are "
+            f"Cluster-robust errors from {n_sites} sites for {n_terms} terms are "
             "unreliable: with no more sites than terms the covariance is singular. "
             "Consider cov_type='HC0'."
         ]
-    if np.isnan(covariance.matrix.diagonal()[~covariance.aliased]).any() and model.converged_:
+    if model.cov_type == "cluster" and 0 < n_sites < FEWEST_CLUSTERS:
+        return [
+            f"Cluster-robust errors from {n_sites} sites are unreliable: with fewer than "
+            f"{FEWEST_CLUSTERS} they are usually far too narrow. Consider cov_type='HC0', with a "
+            "column for each site."
+        ]
+    if np.isnan(variances[~covariance.aliased]).any() and model.converged_:
         return ["There are too few rows to estimate the covariance, so covariance_ is NaN."]
     return []
 
@@ -58,13 +76,32 @@ def summarise(model: Any, level: float) -> pd.DataFrame:
         z, margin = coef / error, ndtri(0.5 + level / 2) * error
     columns = {"coef": coef, "std_err": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
     table = pd.DataFrame({**columns, "ci_low": coef - margin, "ci_high": coef + margin}, index)
-    table.attrs["aliased"] = aliased = index[model._aliased_].tolist()
-    if aliased:
-        warnings.warn(
-            f"The terms {list_names(aliased, most=30)} are aliased: constant, or combinations of "
-            "one another. Their errors are NaN. Drop the redundant columns.",
-            stacklevel=3,
+    table.attrs["aliased"] = index[model._aliased_].tolist()
+    for message in _cautions(model, index):
+        warnings.warn(message, stacklevel=3)
+    return table
+
+
+def _cautions(model: Any, index: pd.Index) -> Iterator[str]:
+    def named(attribute: str) -> str:
+        # Models that were stored in format 1 have only `_aliased_`.
+        return list_names(index[getattr(model, attribute, np.zeros(len(index), bool))], most=30)
+
+    if terms := named("_aliased_"):
+        yield (
+            f"The terms {terms} are aliased: constant, or combinations of one another. Their "
+            "errors are NaN. Drop the redundant columns."
+        )
+    if terms := named("_separating_"):
+        yield (
+            f"The classes show separation by the terms {terms}, whose estimates grow without "
+            "bound and have no valid errors. Drop or merge them, or use a finite C."
+        )
+    if terms := named("_shrunk_"):
+        remedy = "C=np.inf" if hasattr(model, "C") else "alpha=0"
+        yield (
+            f"The penalty has moved the terms {terms} by more than a tenth of a standard error, "
+            f"and the intervals do not allow for that. For classical inference, fit with {remedy}."
         )
     if not model.converged_:
-        warnings.warn("The fit did not converge, so these errors are not valid.", stacklevel=3)
-    return table
+        yield "The fit did not converge, so these errors are not valid."

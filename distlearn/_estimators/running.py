@@ -1,15 +1,19 @@
 """What `fit` and `minimize` share: plan a run, and put its ending into words."""
 
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_random_state
 
 from distlearn._checks import check_count, check_number
+from distlearn._costs.base import Array
 from distlearn._engines.hazards import Hazards
 from distlearn._engines.watch import Run
 from distlearn._network.graph import Network, list_names
 from distlearn._program.choice import choose_backend
+from distlearn._program.frame import Frame
+from distlearn._program.linear import LinearTask
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask, Task
 from distlearn.backends._base import Conditions, Ending
@@ -58,28 +62,75 @@ def make_plan(
     )
 
 
-def explain(plan: Plan, run: Run) -> str:
-    """The cause of the run's ending, and the remedy."""
-    backend, ending = plan.backend, run.outcome.ending
+def explain(plan: Plan, run: Run, columns: Sequence[Hashable] = ()) -> str:
+    """The cause of the run's ending, and the remedy. `columns` names the features."""
+    backend, ending, findings = plan.backend, run.outcome.ending, run.outcome.findings
     name = type(backend).__name__
     if ending is Ending.CONVERGED:
         return f"{name} converged."
     if ending is Ending.DIVERGED and backend._tuning_free:
         return "The cost or its derivatives are NaN or overflow at the starting point."
     if ending is Ending.SEPARATED:
+        assert isinstance(plan.task, LinearTask)
+        intercept = plan.task.intercept
+        places = [term % (plan.task.n_features + intercept) for term in findings.separating_terms]
+        named = _named(dict.fromkeys(j - intercept for j in places if j >= intercept), columns)
         return (
-            "The classes show perfect or quasi-complete separation, or come very near it, so with "
-            "no penalty the coefficients grow without bound. Use a finite C."
+            f"The classes show perfect or quasi-complete separation{named and f' by {named}'}, or "
+            "come very near it, so with no penalty the coefficients grow without bound. Use a "
+            "finite C."
+        )
+    if ending is Ending.AMBIGUOUS and findings.collinear_columns:
+        return (
+            f"The columns {_named(findings.collinear_columns, columns)} are collinear, or so "
+            "nearly that this fit cannot settle their coefficients. Drop the redundant ones, "
+            "replace one by its difference from the others, or strengthen the penalty."
         )
     if ending is Ending.AMBIGUOUS:
         return (
-            "Some columns are collinear, or so nearly that float64 cannot settle their "
-            "coefficients. Drop redundant columns, or strengthen the penalty."
+            "The optimum is too flat for float64 to locate, as when columns are collinear or "
+            "classes are separated under a very weak penalty. Strengthen the penalty."
+        )
+    if ending is Ending.NO_MINIMISER:
+        return (
+            "The sum of the costs has no minimiser: it keeps falling as x grows without bound. "
+            "Check the costs' signs, or add a term that rises with x."
+        )
+    if ending is Ending.DOMAIN_EDGE:
+        return (
+            "The sum of the costs keeps falling up to the edge of a cost's domain, beyond which it "
+            "is infinite or NaN. Add a barrier term, or change variables so that x is free."
         )
     return f"{name} {_shortfall(plan, run)} {backend._advice()}".strip()
 
 
+def explain_rounding(frame: Frame, x: Array, columns: Sequence[Hashable]) -> list[str]:
+    """Warnings about columns whose information lies in their last few digits."""
+    messages = []
+    if named := _named(frame.rounded_columns, columns):
+        messages.append(
+            f"The values of column {named} differ only as rounding would, so they are fitted as "
+            "constant, with a coefficient of 0. If the differences are real, subtract the offset."
+        )
+    if named := _named(frame.cancelling_columns(x), columns):
+        messages.append(
+            f"The terms of column {named} nearly cancel each other or the intercept, so float64's "
+            "rounding shows in the predictions. Subtract the columns' offset, or replace one by "
+            "its difference from the others."
+        )
+    return messages
+
+
+def _named(places: Iterable[int], columns: Sequence[Hashable]) -> str:
+    return list_names(columns[j] if len(columns) else j for j in places)
+
+
 def _shortfall(plan: Plan, run: Run) -> str:
+    if run.outcome.ending is Ending.UNVERIFIED:
+        return (
+            "did not converge: it stopped where the exact gradient is not small beside its own "
+            "terms, so the problem is ill-conditioned or not smooth."
+        )
     if run.outcome.ending is Ending.DIVERGED:
         return "diverged: its estimates overflowed."
     if run.outcome.ending is Ending.STALLED and isinstance(plan.task, CostTask):

@@ -17,6 +17,13 @@ DEFAULT_AGENTS = 10
 MAX_AGENTS = 1_000_000
 
 
+def count_agents(topology: Any, n_agents: int | None, sites: list[Hashable] | None) -> int:
+    """How many agents a fit will have, or fewer, without building their graph."""
+    check_count(n_agents, "n_agents", 1, optional=True)
+    count = len(topology) if isinstance(topology, nx.Graph) else n_agents or len(sites or ()) or 1
+    return min(count, MAX_AGENTS)
+
+
 def build_network(
     topology: Any, n_agents: int | None, sites: list[Hashable] | None, rng: np.random.Generator
 ) -> Network:

@@ -15,7 +15,7 @@ from distlearn.backends._quasi_newton import GDC, JC
 BY_NAME: dict[str, Callable[[], Backend]] = {"nrc": NRC, "jc": JC, "gdc": GDC, "admm": ADMM}
 
 
-def choose_backend(backend: Any, conditions: Conditions) -> Backend:
+def read_backend(backend: Any) -> Backend:
     if isinstance(backend, str) and backend.lower() in BY_NAME:
         chosen = BY_NAME[backend.lower()]()
     elif isinstance(backend, Backend):
@@ -26,6 +26,11 @@ def choose_backend(backend: Any, conditions: Conditions) -> Backend:
             "in distlearn.backends or distlearn.published."
         )
     chosen._validate()
+    return chosen
+
+
+def choose_backend(backend: Any, conditions: Conditions) -> Backend:
+    chosen = read_backend(backend)
     if chosen._tuning_free and conditions.own_starts:
         raise ValueError(
             f"The backend {backend!r} needs one x0 for all agents. Only those in "

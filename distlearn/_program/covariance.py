@@ -21,6 +21,8 @@ class Covariance(NamedTuple):
     matrix: Array  # intercept first; for each class after the first, against the first
     aliased: Array  # which terms the rows cannot tell from others
     n_clusters: int
+    shrinkage: Array  # how far the penalty has moved each term, to first order
+    absent: Array  # which terms compare a class that has no weight
 
 
 def estimate_covariance(
@@ -32,17 +34,22 @@ def estimate_covariance(
     huber_h1 = cov_type == "nonrobust" and frame.target.classes is None
     moments, matrices = _local_terms(costs, x, cov_type, huber_h1)
 
+    ridge = costs.regularizer.matrix * batch.n_agents
+
     def decide(total: Array) -> Covariance:
         n_clusters, n_rows, *rest = total[: moments.shape[1]]
         triangles = np.split(total[moments.shape[1] :], len(matrices))
         hessian, *meat = (unpack(triangle, costs.size) for triangle in triangles)
         if huber_h1:  # `hessian` is XᵀX here
             mean_square, mean_second, mean_second_square = np.array(rest) / n_rows
-            hessian = mean_second * hessian + np.diag(costs.ridge * batch.n_agents)
+            hessian = mean_second * hessian + ridge
         inverse, flat = _invert(hessian)
-        jacobian = _jacobian(frame, costs.size)
-        left_out = ~jacobian.any(axis=1)
-        n_terms = len(jacobian) - left_out.sum() - flat.shape[1] + (huber_h1 and frame.fits_scale)
+        jacobian = frame.jacobian(costs.size)
+        left_out, absent = ~jacobian.any(axis=1), _absent_terms(frame, len(jacobian))
+        n_free = costs.loss.n_margins * (np.count_nonzero(frame.inverse_scale) + frame.intercept)
+        n_terms = n_free - flat.shape[1] + (huber_h1 and frame.fits_scale)
+        # One Newton step of the unpenalised objective would undo the penalty's pull.
+        undone = _invert(hessian - ridge)[0] @ (ridge @ x[0]) if ridge.any() else 0 * x[0]
         spare = n_rows - n_terms if n_rows > n_terms else np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             if huber_h1:
@@ -54,11 +61,11 @@ def estimate_covariance(
                 inverse *= n_clusters / (n_clusters - 1 or np.nan) * (n_rows - 1) / spare
         scaled = jacobian / np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
         share = np.linalg.norm(scaled @ flat, axis=1)
-        aliased = left_out | (share > 1e-6 * np.linalg.norm(scaled, axis=1))
+        aliased = (left_out | (share > 1e-6 * np.linalg.norm(scaled, axis=1))) & ~absent
         matrix = jacobian @ inverse @ jacobian.T
         matrix = (matrix + matrix.T) / 2
-        matrix[aliased] = matrix[:, aliased] = np.nan
-        return Covariance(matrix, aliased, int(n_clusters))
+        matrix[aliased | absent] = matrix[:, aliased | absent] = np.nan
+        return Covariance(matrix, aliased, int(n_clusters), jacobian @ undone, absent)
 
     return (yield Total(np.hstack([moments, *map(pack, matrices)]), decide))
 
@@ -114,10 +121,7 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
     return root @ root.T, vectors[:, ~kept]
 
 
-def _jacobian(frame: Frame, size: int) -> Array:
-    """Of the summary's terms in x."""
-    slopes, intercepts = frame.changes(np.eye(size))
-    terms = np.concatenate([intercepts[:, :, None], slopes], axis=2) if frame.intercept else slopes
-    if terms.shape[1] > 1:
-        terms = terms[:, 1:] - terms[:, :1]
-    return terms.reshape(size, -1).T
+def _absent_terms(frame: Frame, n_terms: int) -> Array:
+    if (absent := frame.target.absent) is None:
+        return np.zeros(n_terms, bool)
+    return np.repeat(absent[1:] | absent[0], n_terms // (len(absent) - 1))

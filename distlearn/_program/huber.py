@@ -12,8 +12,9 @@ from distlearn._costs.huber import HuberWithScale, SmoothHuber
 from distlearn._costs.rows import Shard
 from distlearn._network.steps import Total
 from distlearn._program.frame import Coded, Target
-from distlearn._program.linear import NO_WEIGHT, LinearTask, weighted_rows
+from distlearn._program.linear import ABSOLUTE_ROUNDING, NO_WEIGHT, LinearTask, weighted_rows
 from distlearn._program.task import Batch
+from distlearn.backends._base import Backend
 
 JITTER = 1e-14
 
@@ -23,9 +24,9 @@ class HuberTask(LinearTask):
     epsilon: float | None  # None for the smooth loss
     beta: float
 
-    def code_targets(self, batch: Batch, rescale: bool) -> Generator[Any, Any, Coded]:
+    def code_targets(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Coded]:
         shards, target = weighted_rows(list(batch.data)), Target()
-        if rescale:
+        if backend._tuning_free:
             target = yield from self._agree_on_units(shards)
             shards = [
                 [rows.with_targets((rows.targets - target.centre) / target.scale) for rows in shard]
@@ -50,7 +51,7 @@ class HuberTask(LinearTask):
         centre = centres[0] if self.intercept else 0.0
         # Deviations at the level of rounding say nothing of the spread.
         deviations = [(np.abs(y - centre), weights) for y, weights in held]
-        least = JITTER * abs(centre)
+        least = min(JITTER * abs(centre), ABSOLUTE_ROUNDING)
         real = [(size[size > least], weights[size > least]) for size, weights in deviations]
         logs = yield Total([_summary(np.log(size), weights) for size, weights in real], _pool)
         scale = (abs(centre) or 1.0) if logs is None else float(np.exp(min(logs)))

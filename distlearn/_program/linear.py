@@ -11,15 +11,22 @@ from distlearn._checks import InputError
 from distlearn._costs.base import Array
 from distlearn._costs.design import Design
 from distlearn._costs.linear import LinearCosts
+from distlearn._costs.regularizer import Regularizer
 from distlearn._costs.rows import Moments, Shard
 from distlearn._network.graph import list_names
 from distlearn._network.steps import Total
 from distlearn._program.covariance import Covariance, estimate_covariance
 from distlearn._program.frame import Coded, Frame
-from distlearn._program.task import Batch, Problem, Task, check_memory
+from distlearn._program.linear_check import LinearCheck
+from distlearn._program.task import Batch, Load, Problem, Task, check_memory
 from distlearn.backends._base import Backend
 
-CONSTANT = 1e-15  # a spread below this share of the mean is rounding
+# A spread below both is rounding. The second spares whole numbers, which are exact on any offset.
+RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-15, 1e-6
+# A backend that sends only vectors still sums one Gram matrix, if it has at most this many columns.
+MAX_CHECKED_COLUMNS = 128
+MAX_CHECKED_VALUES = 2**27  # in all agents' matrices
+FAR = 10  # A warm start whose objective is this many times a cold start's is dropped.
 
 
 class WarmStart(NamedTuple):
@@ -40,30 +47,35 @@ class LinearTask(Task):
     warm_start: WarmStart | None
     ridge: float
     l1: float = 0.0
+    real_sites: bool = False  # the user chose which rows each agent holds
 
     @abstractmethod
-    def code_targets(self, batch: Batch, rescale: bool) -> Generator[Any, Any, Coded]:
+    def code_targets(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Coded]:
         """Agree on what is needed of y, and code each agent's rows with it."""
 
+    def count_margins(self, n_classes: int) -> int:
+        return 1
+
+    def check_size(self, load: Load, backend: Backend, n_classes: int = 0) -> None:
+        """With no `n_classes`, it checks the smallest model that the target could need."""
+        size = self.count_margins(n_classes) * (self.n_features + self.intercept)
+        check_memory(size, load, backend, self.cov_type is not None, n_classes)
+
     def prepare(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Problem]:
+        self.check_size(batch.load, backend)
         rescale = backend._tuning_free or self.standardize
-        coded = yield from self.code_targets(batch, backend._tuning_free)
+        coded = yield from self.code_targets(batch, backend)
         target, loss = coded.target, coded.loss
         size = loss.n_margins * (self.n_features + self.intercept) + loss.fits_scale
-        check_memory(size, batch, backend, covariance=self.cov_type is not None)
         design = Design(coded.shards, self.n_features, self.intercept, batch.threads)
         centre, inverse_scale = np.zeros(self.n_features), np.ones(self.n_features)
-        penalised, n_rows = inverse_scale, np.inf
+        penalised, n_rows, rounded = inverse_scale, np.inf, np.zeros(self.n_features, bool)
         if rescale:
             moments: Moments = yield Total(design.moments())
             centre, inverse_scale, penalised = self._columns(moments, coded, backend._tuning_free)
-            n_rows = moments.weight
+            n_rows, rounded = moments.weight, (inverse_scale == 0) & (moments.squares > 0)
         design.standardise(centre, inverse_scale)
-        if target.class_weights is not None:
-            for block in design.blocks:
-                block.weights = (
-                    block.weights * target.class_weights[self.class_numbers(block.targets)]
-                )
+        design.weigh_classes(target.class_weights)
 
         def shared_out(by_feature: Array) -> Array:
             by_margin = np.tile(np.r_[by_feature, [0] * self.intercept], loss.n_margins)
@@ -71,17 +83,39 @@ class LinearTask(Task):
 
         # A column that is left out is all zeros, so any ridge pins its coefficient to 0.
         pinned = np.where(inverse_scale == 0, n_rows * coded.curvature, 0)
+        regularizer = Regularizer(
+            ridge=shared_out(self.ridge * target.scale * penalised**2 + pinned),
+            l1=shared_out(self.l1 * penalised) if self.l1 else None,
+        )
+        if coded.nothing_to_fit:
+            regularizer = Regularizer(np.ones(size))
+        unpenalised = self.ridge == self.l1 == 0 and not coded.nothing_to_fit
         costs = LinearCosts(
             design,
             loss,
-            ridge=shared_out(self.ridge * target.scale * penalised**2 + pinned),
-            l1=shared_out(self.l1 * penalised) if self.l1 else None,
+            regularizer,
             strictly_convex=self.ridge > 0 and not loss.fits_scale,
             slope_unit=n_rows / batch.n_agents if target.classes is None else np.inf,
-            may_separate=target.classes is not None and self.ridge == self.l1 == 0,
+            may_separate=target.classes is not None and unpenalised,
         )
-        frame = Frame(centre, inverse_scale, self.intercept, loss.fits_scale, target)
-        return Problem(costs, np.tile(self._start(frame, size), (costs.n_agents, 1)), frame)
+        # Under a penalty such a column has a coefficient of about 0 in any case.
+        dropped = tuple(np.flatnonzero(rounded & unpenalised).tolist())
+        frame = Frame(centre, inverse_scale, self.intercept, loss.fits_scale, target, None, dropped)
+        start = np.zeros(size) if coded.nothing_to_fit else self._start(frame, size)
+        if start.any() and backend._tuning_free and (yield from _is_far(costs, start)):
+            start = np.zeros(size)
+        narrow = design.n_columns <= MAX_CHECKED_COLUMNS
+        room = MAX_CHECKED_VALUES // batch.n_agents
+        check = LinearCheck(
+            costs,
+            frame,
+            coded.shards,
+            n_agents=batch.n_agents,
+            curvature=coded.curvature,
+            sums_grams=backend._holds_matrices or (narrow and design.n_columns**2 <= room),
+            sums_hessians=backend._holds_matrices or size**2 <= room,
+        )
+        return Problem(costs, np.tile(start, (costs.n_agents, 1)), frame, check)
 
     def conclude(
         self, batch: Batch, problem: Problem, x: Array
@@ -90,14 +124,12 @@ class LinearTask(Task):
             return None
         return (yield from estimate_covariance(self.cov_type, batch, problem, x))
 
-    def class_numbers(self, targets: Array) -> Array:
-        return np.maximum(targets, 0).astype(np.intp)  # two classes are coded -1 and 1
-
     def _columns(self, moments: Moments, coded: Coded, precondition: bool) -> tuple[Array, ...]:
         """Each column's centre, inverse scale, and the factor that gives its penalised weight."""
         with np.errstate(over="ignore", invalid="ignore"):
             variance = moments.squares / moments.weight
-            variance[np.sqrt(variance) <= CONSTANT * np.abs(moments.mean)] = 0
+            rounding = np.minimum(RELATIVE_ROUNDING * np.abs(moments.mean), ABSOLUTE_ROUNDING)
+            variance[np.sqrt(variance) <= rounding] = 0
             centre = moments.mean if self.intercept else np.zeros(self.n_features)
             square = variance + (moments.mean - centre) ** 2
         # Under a penalty, a column too small to square has a coefficient of about 0 in any case.
@@ -121,6 +153,13 @@ class LinearTask(Task):
             return np.zeros(size)
         scale = max(warm.scale or target.scale, 1e-4 * target.scale)  # or no row is near the fit
         return frame.solver_x(warm.slopes, warm.intercepts, scale)
+
+
+def _is_far(costs: LinearCosts, start: Array) -> Generator[Any, Any, bool]:
+    """Far out the losses are piecewise linear, and a descent from there crawls over the kinks."""
+    with np.errstate(all="ignore"):
+        values = [costs.evaluate(np.tile(x, (costs.n_agents, 1))).value for x in (start, 0 * start)]
+    return (yield Total(np.column_stack(values), lambda sums: not sums[0] <= FAR * sums[1]))
 
 
 def weighted_rows(shards: list[Shard]) -> list[Shard]:

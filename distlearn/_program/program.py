@@ -1,7 +1,7 @@
 """A whole fit at a batch of agents, as a generator of steps for a protocol to carry."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -9,8 +9,12 @@ import numpy as np
 from distlearn._costs.base import Array
 from distlearn._network.link import Link
 from distlearn._network.steps import Average, Total
+from distlearn._program.check import Findings
 from distlearn._program.task import Batch, Problem, Readout, Task
-from distlearn.backends._base import Backend, Ending, Iteration, Session
+from distlearn.backends._base import Backend, Ending, IllConditioned, Iteration, Session
+
+# A backend whose optimum fails the last check goes on with a smaller tolerance, while there is one.
+TIGHTENING, TIGHTEST_RETRY = 1e-3, 1e-13
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Outcome:
     x: Array | None = None
     n_iter: int = 0
     ending: Ending | None = None
+    findings: Findings = field(default_factory=Findings)
     conclusion: Any = None
 
 
@@ -49,25 +54,64 @@ class Program:
     def steps(self, link: Link | None = None) -> Generator[Any, Any, None]:
         """Yield `Total`, `Average` and `Iteration`. An `Ending` in reply to the last ends it."""
         yield from self.set_up()
-        plan, outcome, (costs, x0, _) = self.plan, self.outcome, self.problem
-        session = Session(costs, x0, self.batch.n_agents, plan.tol, plan.averaging, link)
-        solver, reply = plan.backend._solve(session), None
+        plan, outcome = self.plan, self.outcome
+        outcome.findings = self.problem.check.findings
+        if plan.backend._tuning_free and not plan.backend._reports_conditioning:
+            yield from self._whiten(self.problem.x0[0])
+        self._tol = plan.tol
         while outcome.ending is None:
-            step = solver.send(reply)
-            reply = yield step
-            if isinstance(step, Iteration):
-                outcome.x, outcome.n_iter = step.x, outcome.n_iter + 1
-                at_limit = Ending.MAX_ITER if outcome.n_iter >= plan.max_iter else None
-                outcome.ending = step.ending or reply or at_limit
-        yield from self.conclude()
+            x = yield from self._solve(link)
+        yield from self.conclude(x)
 
-    def conclude(self) -> Generator[Any, Any, None]:
-        outcome = self.outcome
-        assert outcome.x is not None
-        if outcome.ending is not Ending.DIVERGED:
-            outcome.conclusion = yield from self.plan.task.conclude(
-                self.batch, self.problem, outcome.x
-            )
+    def _solve(self, link: Link | None) -> Generator[Any, Any, Array]:
+        """Run the backend until the fit ends or must start again, and return its last x."""
+        plan, outcome, (costs, x0, readout, check) = self.plan, self.outcome, self.problem
+        session = Session(costs, x0, self.batch.n_agents, self._tol, plan.averaging, link)
+        solver, reply = plan.backend._solve(session), None
+        while True:
+            step, reply = solver.send(reply), None
+            if isinstance(step, IllConditioned):
+                if (yield from self._whiten(step.x)):
+                    return x0
+            elif isinstance(step, Iteration):
+                check.observe(step.x)
+                last = outcome.n_iter + 1 >= plan.max_iter
+                ending = yield from self._review(step, last)
+                interruption = yield step._replace(ending=ending)
+                outcome.x, outcome.n_iter = readout.agreed_x(step.x), outcome.n_iter + 1
+                outcome.ending = ending or interruption or (Ending.MAX_ITER if last else None)
+                if outcome.ending or step.ending:
+                    return step.x
+            else:
+                reply = yield step
+
+    def _review(self, iteration: Iteration, last: bool) -> Generator[Any, Any, Ending | None]:
+        """Have the task check the backend's ending. With None for it, the backend starts again."""
+        claim, check = iteration.ending, self.problem.check
+        diagnose = last and self._tol > 0 and check.diagnoses_limit
+        if not self.plan.backend._tuning_free or not (claim or diagnose):
+            return claim
+        x = iteration.x[0]
+        if iteration.values is None:  # The agents' estimates differ.
+            x = (yield Total(iteration.x)) / self.batch.n_agents
+        if claim is None:
+            return (yield from check.diagnose_limit(x))
+        ending = yield from check.judge(x, claim, self.plan.tol)
+        if ending is not Ending.UNVERIFIED or self._tol <= TIGHTEST_RETRY:
+            return ending
+        self._tol *= TIGHTENING
+        self.problem = self.problem._replace(x0=np.broadcast_to(x, iteration.x.shape))
+        return None
+
+    def _whiten(self, x: Array) -> Generator[Any, Any, bool]:
+        if (problem := (yield from self.problem.check.whiten(x))) is not None:
+            self.problem = problem
+        return problem is not None
+
+    def conclude(self, x: Array) -> Generator[Any, Any, None]:
+        if self.outcome.ending is not Ending.DIVERGED:
+            conclusion = yield from self.plan.task.conclude(self.batch, self.problem, x)
+            self.outcome.conclusion = conclusion
 
     def objective(self, x: Array, values: Array | None = None) -> float:
         """The batch's share of the objective at `x`, in the user's units. For watchers only."""

@@ -9,9 +9,20 @@ from distlearn._checks import InputError
 from distlearn._costs.base import Array, Costs
 from distlearn._costs.functions import FunctionCosts
 from distlearn._costs.threads import Threads
+from distlearn._program.check import Check
+from distlearn._program.cost_check import CostCheck
 from distlearn.backends._base import Backend
 
 MEMORY_LIMIT = 4 * 2**30  # bytes of curvature matrices in one process
+VECTOR_MEMORY_LIMIT = 16 * 2**30  # bytes of gradients and other vectors in one process
+VECTORS_A_MATRIX = 4  # A backend holds about this many vectors for each matrix that NRC would.
+
+
+class Load(NamedTuple):
+    """What one process's memory depends on, beside the model."""
+
+    n_agents: int
+    matrices_held: int
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,10 @@ class Batch:
     matrices_held: int  # how many curvature matrices this process will hold at once
     threads: Threads = field(default_factory=Threads)
 
+    @property
+    def load(self) -> Load:
+        return Load(self.n_agents, self.matrices_held)
+
 
 class Readout:
     """Turns the solver's x into the user's terms. It holds no rows, and may leave the agent."""
@@ -35,11 +50,16 @@ class Readout:
     def user_x(self, x: Array) -> Array:
         return x
 
+    def agreed_x(self, x: Array) -> Array:
+        """In the coordinates of the set-up, which the solver may since have left."""
+        return x
+
 
 class Problem(NamedTuple):
     costs: Costs
     x0: Array
     readout: Readout
+    check: Check
 
 
 class Task(ABC):
@@ -62,20 +82,36 @@ class CostTask(Task):
     def prepare(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Problem]:
         yield from ()
         size, names = self.x0.shape[1], [batch.names[agent] for agent in batch.agents]
-        check_memory(size, batch, backend)
+        check_memory(size, batch.load, backend)
         costs = FunctionCosts(batch.data, names, size, self.has_curvature)
-        return Problem(costs, self.x0[list(batch.agents)], Readout())
+        x0 = self.x0[list(batch.agents)]
+        return Problem(costs, x0, Readout(), CostCheck(costs, x0, batch.n_agents))
 
 
-def check_memory(size: int, batch: Batch, backend: Backend, covariance: bool = False) -> None:
-    needed = 8 * size**2 * batch.matrices_held
-    if needed <= MEMORY_LIMIT or not (backend._holds_matrices or covariance):
+def check_memory(
+    size: int, load: Load, backend: Backend, covariance: bool = False, n_classes: int = 0
+) -> None:
+    matrices = 8 * size**2 * load.matrices_held
+    vectors = 8 * size * load.matrices_held * VECTORS_A_MATRIX
+    user, what, remedy = type(backend).__name__, "curvatures", "Use"
+    if matrices > MEMORY_LIMIT and backend._holds_matrices:
+        needed, limit = matrices, MEMORY_LIMIT
+        if vectors <= VECTOR_MEMORY_LIMIT:
+            remedy = 'Use backend="jc", which needs no matrices, or use'
+    elif matrices > MEMORY_LIMIT and covariance:
+        needed, limit, user, remedy = (
+            matrices,
+            MEMORY_LIMIT,
+            "cov_type",
+            "Set cov_type=None, or use",
+        )
+    elif vectors > VECTOR_MEMORY_LIMIT:
+        needed, limit, what = vectors, VECTOR_MEMORY_LIMIT, "gradients"
+    else:
         return
-    user, remedy = "cov_type", "Set cov_type=None"
-    if backend._holds_matrices:
-        user, remedy = type(backend).__name__, 'Use backend="jc", which needs no matrices'
+    classes = f" (y has {n_classes:,} classes)" if n_classes > 2 else ""
     raise InputError(
-        f"{user} would need {needed / 2**30:,.1f} GiB for the curvatures of {size:,} coefficients "
-        f"at {batch.n_agents:,} agents; the limit is {MEMORY_LIMIT // 2**30} GiB. {remedy}, "
-        "or use fewer agents or features."
+        f"{user} would need {needed / 2**30:,.1f} GiB for the {what} of {size:,} coefficients"
+        f"{classes} at {load.n_agents:,} agents; the limit is {limit // 2**30} GiB. {remedy} fewer "
+        f"agents{', classes' if classes else ''} or features."
     )

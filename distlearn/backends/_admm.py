@@ -53,6 +53,10 @@ class ADMM(Backend):
         x = session.x0.copy()
         multipliers, lead = np.zeros_like(x), np.zeros_like(x)
         check = yield from _check(session, x)
+        if costs.has_margins and x.any() and check.ending is None:
+            # These make the optimum a fixed point, so a warm start is not first pulled apart.
+            gradients = costs.evaluate(x).gradient
+            multipliers = (yield Total(gradients)) / session.n_agents - gradients
         checked_at, next_check = 0, FIRST_CHECK
         for iteration in count(1):
             if check.ending is None:

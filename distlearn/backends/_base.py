@@ -19,6 +19,9 @@ class Ending(Enum):
     AMBIGUOUS = auto()  # the optimum is unique, but too flat to locate
     SEPARATED = auto()
     DIVERGED = auto()
+    UNVERIFIED = auto()  # the backend claimed an optimum, and the last check disagrees
+    NO_MINIMISER = auto()  # the cost keeps falling as x grows without bound
+    DOMAIN_EDGE = auto()  # the cost keeps falling up to where it becomes infinite
 
 
 class Iteration(NamedTuple):
@@ -27,6 +30,12 @@ class Iteration(NamedTuple):
     x: Array  # a row for each agent of the batch
     values: Array | None = None  # the agents' costs, if all hold the same x
     ending: Ending | None = None
+
+
+class IllConditioned(NamedTuple):
+    """Yielded once, when the curvature at x is nearly singular. The columns may be the cause."""
+
+    x: Array
 
 
 class Session(NamedTuple):
@@ -57,6 +66,7 @@ class Conditions:
 class Backend(Stored, ABC):
     _max_iter: int  # used when the caller gives none
     _curvature: Curvature
+    _reports_conditioning = False  # it yields `IllConditioned`, so nothing need be summed for that
     _tuning_free = True  # otherwise it runs in the user's coordinates, and the engine ends it
 
     @property

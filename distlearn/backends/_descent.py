@@ -50,6 +50,7 @@ class Decision(NamedTuple):
     ending: Ending | None = None
     flat: Array | None = None
     abstained: bool = False  # the estimates would not settle, so an exact sum must decide
+    ill_conditioned: bool = False
 
 
 class Descent:
@@ -164,6 +165,7 @@ class Descent:
             gradient=report.gradient.copy(),
             ending=ending,
             flat=proposal.flat if ending else None,
+            ill_conditioned=proposal.ill_conditioned,
         )
 
     def _stretch(self, proposal: Proposal) -> float:

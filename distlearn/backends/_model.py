@@ -24,6 +24,7 @@ class Proposal(NamedTuple):
     full_step: Array  # to the model's minimiser
     diagonal: Array  # of the curvature
     flat: Array | None = None  # x's part in directions without curvature, if there are any
+    ill_conditioned: bool = False
 
 
 class Model(ABC):

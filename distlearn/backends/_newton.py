@@ -8,7 +8,9 @@ from distlearn.backends._lasso import lasso_step
 from distlearn.backends._model import Model, Point, Proposal, clip, norm
 from distlearn.backends._triangles import pack, unpack
 
-WELL_CONDITIONED = 1e-11
+# Reciprocal condition numbers. Below the first, standard errors would keep under seven digits.
+# Below the second, a Cholesky solve is no longer safe.
+WELL_CONDITIONED, SOLVABLE = 1e-9, 1e-11
 # Holds still the directions in which a lasso is not unique. The fixed point is unchanged.
 LASSO_DAMPING = 1e-8
 DEEPEST_CUT = 0.8  # of a scale, in one step
@@ -38,23 +40,23 @@ class Newton(Model):
         diagonal = np.abs(matrix.diagonal()) + 1e-200
         unit = np.sqrt(diagonal)
         scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
-        factor = _cholesky(scaled)
+        factor, reciprocal_condition = _cholesky(scaled)
+        ill = not reciprocal_condition > WELL_CONDITIONED
         if self.l1 is not None:
             scaled += (factor is None) * LASSO_DAMPING * np.eye(len(unit))
             target = lasso_step(scaled, gradient, point.x * unit, self.l1 / unit) / unit
-            return Proposal(clip(target - point.x, radius), target - point.x, diagonal)
+            return Proposal(clip(target - point.x, radius), target - point.x, diagonal, None, ill)
         if factor is None:
             return _singular_proposal(point, scaled, unit, radius)
         step = -lapack.dpotrs(factor, gradient)[0] / unit
         within = step if norm(step) <= radius else _damped(matrix, point.gradient, radius)
-        return Proposal(within, step, diagonal)
+        return Proposal(within, step, diagonal, None, ill)
 
 
-def _cholesky(scaled: Array) -> Array | None:
+def _cholesky(scaled: Array) -> tuple[Array | None, float]:
     factor, failed = lapack.dpotrf(scaled)
-    if failed or not lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())[0] > WELL_CONDITIONED:
-        return None
-    return factor
+    reciprocal = 0.0 if failed else lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())[0]
+    return factor if reciprocal > SOLVABLE else None, reciprocal
 
 
 def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) -> Proposal:
@@ -70,7 +72,7 @@ def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) 
         root = unit[:, None] * vectors * np.sqrt(values + stay)
         step = _damped(root @ root.T, point.gradient, radius)
     along = vectors[:, flat] @ (point.x * unit @ vectors[:, flat]) / unit if flat.any() else None
-    return Proposal(step, full_step, unit**2, along)
+    return Proposal(step, full_step, unit**2, along, ill_conditioned=True)
 
 
 def _damped(matrix: Array, gradient: Array, radius: float) -> Array:

@@ -30,6 +30,7 @@ class NRC(Staged):
 
     _max_iter = 1_000
     _curvature = Curvature.FULL
+    _reports_conditioning = True
 
     def __init__(self, *, averaging: str = "auto") -> None:
         self.averaging = averaging

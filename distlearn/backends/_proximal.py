@@ -1,5 +1,7 @@
 """The problem that an agent solves alone in each round of ADMM."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from distlearn._costs.base import Array, Costs, Curvature
@@ -58,7 +60,13 @@ def proximal_point(
 
 def _descent_step(matrices: Array, gradient: Array) -> Array:
     """Newton's step, or a diagonally scaled one where the matrix is not positive definite."""
-    step = -np.linalg.solve(matrices, gradient[:, :, None])[:, :, 0]
+    try:
+        step = -np.linalg.solve(matrices, gradient[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:  # Each agent's step must not depend on the others' matrices.
+        step = np.full(gradient.shape, np.nan)
+        for agent, matrix in enumerate(matrices):
+            with suppress(np.linalg.LinAlgError):
+                step[agent] = -np.linalg.solve(matrix, gradient[agent])
     uphill = ~(np.sum(step * gradient, axis=1) <= 0)
     step[uphill] = -gradient[uphill] / np.abs(np.diagonal(matrices[uphill], axis1=1, axis2=2))
     return step

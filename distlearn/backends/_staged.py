@@ -10,7 +10,15 @@ import numpy as np
 from distlearn._checks import check_choice
 from distlearn._costs.base import Array, Costs, Curvature
 from distlearn._network.steps import Average, Averaged, Total
-from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
+from distlearn.backends._base import (
+    Backend,
+    Conditions,
+    Ending,
+    IllConditioned,
+    Iteration,
+    Session,
+    unreliable,
+)
 from distlearn.backends._descent import Decision, Descent, Record
 from distlearn.backends._inspection import (
     FLAT_STEP,
@@ -24,6 +32,7 @@ from distlearn.backends._report import Reporter
 
 AVERAGINGS = ("auto", "chebyshev", "tree", "push-sum")
 MAX_RECOUNTS = 3  # after this many stages that needed an exact sum, all use one
+MAX_STAGES_TO_FIRST_STEP = 40  # each rejection at least halves the step
 MAX_ROUGH_NEWTON_STAGES = 50  # more mean a kink, where the curvature changes too fast to track
 
 
@@ -58,6 +67,7 @@ class Staged(Backend):
         values = np.full(costs.n_agents, np.nan)
         # A start that may be near the optimum would be lost in the error of a first rough average.
         exact = bool(descent.x.any())
+        moved = reported = False
         for stage in count(1):
             reports = reporter.report(descent.x, descent.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
@@ -73,9 +83,14 @@ class Staged(Backend):
             if decision.accept:
                 values, gradients, _ = reporter.keep()
                 tracker.update(estimates, gradients, decision.record)
+            if decision.ill_conditioned and not reported:
+                reported = True
+                yield IllConditioned(descent.x)
             ending = yield from _diagnose(session, descent)
-            x = np.broadcast_to(descent.x, session.x0.shape)
-            yield Iteration(x, values, ending)
+            # The first stage only looks at x0, so the first iteration lasts until x has moved.
+            moved = moved or (decision.accept and stage > 1) or stage >= MAX_STAGES_TO_FIRST_STEP
+            if moved or ending:
+                yield Iteration(np.broadcast_to(descent.x, session.x0.shape), values, ending)
             overdue = model.exact_curvature and stage >= MAX_ROUGH_NEWTON_STAGES
             exact = overdue or descent.finishing  # an ending needs an exact sum in any case
 

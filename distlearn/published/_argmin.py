@@ -11,9 +11,6 @@ MAX_NEWTON_STEPS = 200
 def argmin(costs: Costs, start: Array, tilt: Array, anchor: Array, hold: Array) -> Array:
     """Each agent's minimiser of f(x) + tiltᵀx + hold ‖x − anchor‖² / 2, or NaN if it has none."""
     metric = np.eye(costs.size)
-    try:
-        return proximal_point(
-            costs, start, tilt, anchor, hold, metric, shrink=0.0, max_steps=MAX_NEWTON_STEPS
-        )
-    except np.linalg.LinAlgError:
-        return np.full(start.shape, np.nan)
+    return proximal_point(
+        costs, start, tilt, anchor, hold, metric, shrink=0.0, max_steps=MAX_NEWTON_STEPS
+    )

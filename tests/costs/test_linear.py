@@ -10,6 +10,7 @@ from distlearn._costs.huber import HuberWithScale, SmoothHuber
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.logistic import Logistic
 from distlearn._costs.multinomial import Multinomial
+from distlearn._costs.regularizer import Regularizer
 from distlearn._costs.rows import Rows
 from distlearn._costs.threads import Threads
 
@@ -49,7 +50,10 @@ def test_derivatives_match_differences(table, name, form):
     rows = make_design(form(X), rng.choice(values, len(X)), weights)
     rows.standardise(X.mean(axis=0), 1 / X.std(axis=0))
     size = 4 * loss.n_margins + loss.fits_scale
-    costs, x = LinearCosts(rows, loss, rng.random(size)), rng.standard_normal((4, size))
+    costs, x = (
+        LinearCosts(rows, loss, Regularizer(rng.random(size))),
+        rng.standard_normal((4, size)),
+    )
     _, gradient, hessian = costs.evaluate(x, Curvature.FULL)
     assert_allclose(gradient, central_differences(lambda x: costs.evaluate(x)[0], x), atol=1e-6)
     assert_allclose(hessian, central_differences(lambda x: costs.evaluate(x)[1], x), atol=1e-6)

@@ -1,6 +1,7 @@
 """Inputs on which other libraries have failed. NRC gets each right; the others do, or warn."""
 
 import warnings
+from collections import Counter
 
 import networkx as nx
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.linear_model import QuantileRegressor
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, published
+from tests.estimators.draws import FEWEST_CONVERGED, play
 from tests.oracles import (
     BACKENDS,
     classification,
@@ -78,7 +80,7 @@ def test_all_rows_at_one_far_agent(logistic):
 
 
 def test_a_site_with_zero_features_and_one_with_zero_weights(logistic):
-    features, labels = X * (SITES != 0)[:, None], np.where(SITES == 1, 7, y)
+    features, labels = X * (SITES != 0)[:, None], np.where(SITES == 1, 1 - y, y)
     features[SITES == 1] = 1e300
     model = logistic().fit(features, labels, SITES != 1, SITES)
     assert error(model, pooled_logistic(features[SITES != 1], y[SITES != 1])) < 1e-6
@@ -293,46 +295,17 @@ def test_odd_graphs(logistic, graph):
     assert error(model, pooled_logistic(X, y)) < 1e-6
 
 
-@settings(max_examples=120)
-@given(
-    n=st.integers(20, 150),
-    d=st.integers(1, 6),
-    kind=st.sampled_from([2, 3, "huber", "smooth"]),
-    decades=st.sampled_from([0, 2, 8]),
-    offset=st.sampled_from([0, 10, 1e5]),
-    penalty=st.sampled_from([0, 1e-3, 1, 100]),
-    weighted=st.booleans(),
-    fit_intercept=st.booleans(),
-    backend=st.sampled_from(BACKENDS),
-    n_agents=st.integers(1, 15),
-    topology=st.sampled_from(["geometric", "ring", "star", "complete", "expander"]),
-    partition=st.sampled_from(["iid", "sorted", "dirichlet"]),
-    random_state=st.integers(0, 10**6),
-)
-def test_converged_means_a_pooled_gradient_near_zero(
-    n, d, kind, decades, offset, penalty, weighted, **parameters
-):
-    rng = np.random.default_rng(seed := parameters["random_state"])
-    if kind in (2, 3):
-        features, target = classification(n, d, kind, seed)
-        model = DistributedLogisticRegression(C=1 / penalty if penalty else np.inf, **parameters)
-    else:
-        features, target = regression(n, d, seed)
-        model = DistributedHuberRegressor(loss=kind, alpha=penalty, **parameters)
-    features = (features + offset * rng.standard_normal(d)) * 10 ** rng.uniform(
-        -decades, decades, d
-    )
-    weights = rng.exponential(size=n) if weighted else None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        model.set_params(max_iter=200).fit(features, target, weights)
-    assert len(caught) == (not model.converged_)
-    at_a_kink = getattr(model, "scale_", 1) < 1e-7  # where the objective has no gradient
-    assert (
-        not model.converged_
-        or at_a_kink
-        or pooled_gradient(model, features, target, weights) < 1e-6
-    )
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_converged_means_a_pooled_gradient_near_zero(backend):
+    endings = Counter()
+
+    @settings(max_examples=40)
+    @given(st.integers(0, 10**6))
+    def play_one(seed):
+        endings[play(seed, backend)] += 1
+
+    play_one()
+    assert endings["converged"] >= FEWEST_CONVERGED[backend] * endings.total()
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -50,7 +50,8 @@ def spoilt(array, value):
         ({"max_iter": 1.5}, "max_iter"),
         ({"fit_intercept": "yes"}, "fit_intercept"),
         ({"class_weight": "auto"}, "class_weight"),
-        ({"class_weight": {0: 0}}, "drop its rows"),
+        ({"class_weight": {0: -1}}, "class_weight"),
+        ({"class_weight": {0: 0, 1: 0}}, "zero for every class"),
         ({"class_weight": {"spam": 2}}, "names 'spam'"),
     ],
 )

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +142,26 @@ def test_few_clusters_warn():
 def test_refusals(parameters, message):
     with pytest.raises(ValueError, match=message):
         DistributedLogisticRegression(**parameters).fit(*classification()).summary()
+
+
+def test_fewer_than_ten_sites_warn():
+    X, y = classification(d=1)
+    with pytest.warns(UserWarning, match="4 sites are unreliable: with fewer than 10"):
+        unpenalised(cov_type="cluster").fit(X, y, sites=np.arange(200) % 4)
+    with warnings.catch_warnings(action="error"):
+        unpenalised(cov_type="cluster").fit(X, y, sites=np.arange(200) % 10)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("C", [0.1, 1.0, 100.0])
+def test_a_summary_names_the_terms_that_the_penalty_moved(cov_type, C):
+    X, y = classification()
+    X *= [1, 0.3, 30, 1]
+    model = DistributedLogisticRegression(C=C, cov_type=cov_type).fit(X, y)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = model.summary()
+    moved = (table["coef"] - sm.Logit(y, sm.add_constant(X)).fit(disp=0).params) / table["std_err"]
+    message = "".join(str(each.message) for each in caught)
+    assert ("C=np.inf" in message) == (C < 100)
+    for term, size in moved.abs().items():
+        assert (repr(term) in message) == (size > 0.1) or 0.08 < size < 0.12

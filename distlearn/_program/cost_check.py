@@ -1,0 +1,89 @@
+"""The last check on the user's own costs, and the reasons why they may have no minimiser."""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.base import Array, Costs
+from distlearn._network.steps import Total
+from distlearn._program.check import Check, gradient_tolerance
+from distlearn.backends._base import Ending
+from distlearn.backends._model import norm
+
+NEGLIGIBLE_GAIN = 1e-9  # of the whole descent's
+LONG_WAY = 1e-2  # of the distance from the start
+FURTHER, MUCH_FURTHER = 10, 1e6  # times a stretch of the path, beyond its end
+NEAR_EDGE = 1e-6  # of the size of x
+
+
+class CostCheck(Check):
+    diagnoses_limit = True
+
+    def __init__(self, costs: Costs, x0: Array, n_agents: int) -> None:
+        super().__init__()
+        self._costs, self._n_agents = costs, n_agents
+        self._path, self._iterations = [x0], 0
+
+    def observe(self, x: Array) -> None:
+        """Keep the estimates of iterations 1, 2, 4 and so on."""
+        self._iterations += 1
+        if self._iterations.bit_count() == 1:
+            self._path.append(x.copy())
+
+    def judge(self, x: Array, claim: Ending, tol: float) -> Generator[Any, Any, Ending]:
+        if claim is Ending.DIVERGED:  # After a good start, x has stepped over the domain's edge.
+            return claim if self._iterations == 1 else Ending.DOMAIN_EDGE
+        if claim is not Ending.CONVERGED:
+            return (yield from self.diagnose_limit(x)) or claim
+        if (yield from self._recedes(x)):
+            return Ending.NO_MINIMISER
+        gradient, terms = yield from self._gradient(x)
+        share = gradient_tolerance(tol)
+        if (np.abs(gradient) <= share * terms).all():
+            return claim
+        # Agents that have the same minimiser have no terms to cancel. Convexity then puts the
+        # minimum close by if a short step downhill turns the slope round, or leaves the domain.
+        step = _downhill(x, gradient, share)
+        beyond, _ = yield from self._gradient(x + step)
+        with np.errstate(all="ignore"):
+            return Ending.UNVERIFIED if beyond @ step < 0 else claim
+
+    def diagnose_limit(self, x: Array) -> Generator[Any, Any, Ending | None]:
+        gradient, _ = yield from self._gradient(x)
+        if gradient.any() and np.isfinite(gradient).all():
+            (value,) = yield from self._values([x + _downhill(x, gradient, NEAR_EDGE)])
+            if np.isnan(value) or value == np.inf:
+                return Ending.DOMAIN_EDGE
+        return Ending.NO_MINIMISER if (yield from self._recedes(x)) else None
+
+    def _recedes(self, x: Array) -> Generator[Any, Any, bool]:
+        """Whether the cost never rises again, in a direction in which x has been travelling."""
+        path = (yield Total(np.stack(self._path, axis=1))) / self._n_agents
+        with np.errstate(all="ignore"):
+            rays = [x + reach * (x - path) for reach in (FURTHER, MUCH_FURTHER)]
+        values = yield from self._values([x, *path, *rays[0], *rays[1]])
+        with np.errstate(all="ignore"):
+            above, further, much_further = (values[1:] - values[0]).reshape(3, -1)
+            lengths = np.array([norm(x - point) for point in path])
+            level = (above > 0) & (above <= NEGLIGIBLE_GAIN * above[0]) & (further <= above)
+            falling = (above > 0) & (further < 0) & (much_further < 0) & (much_further <= further)
+            return bool((falling | level & (lengths > LONG_WAY * lengths[0])).any())
+
+    def _gradient(self, x: Array) -> Generator[Any, Any, Array]:
+        """The summed gradient, and the summed sizes of the agents' own."""
+        with np.errstate(all="ignore"):
+            gradient = self._costs.evaluate(self._for_each_agent(x)).gradient
+        return (yield Total(np.stack([gradient, np.abs(gradient)], axis=1)))
+
+    def _values(self, points: list[Array]) -> Generator[Any, Any, Array]:
+        with np.errstate(all="ignore"):
+            values = [self._costs.evaluate(self._for_each_agent(x)).value for x in points]
+        return (yield Total(np.column_stack(values)))
+
+    def _for_each_agent(self, x: Array) -> Array:
+        return np.broadcast_to(x, (self._costs.n_agents, len(x)))
+
+
+def _downhill(x: Array, gradient: Array, share: float) -> Array:
+    return -gradient / norm(gradient) * share * max(1, norm(x))

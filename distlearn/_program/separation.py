@@ -1,0 +1,38 @@
+"""Name the terms whose coefficients grow without bound."""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.base import Array, Curvature
+from distlearn._costs.linear import LinearCosts
+from distlearn._network.steps import Total
+from distlearn._program.collinearity import inverse_root, local_grams
+from distlearn._program.frame import Frame
+from distlearn.backends._triangles import pack, unpack
+
+COLLINEAR = 1e-12  # Directions below this move no margin, so they separate nothing.
+SATURATED = 1e-6  # curvature for each squared unit that the margins move
+INVOLVED = 1e-4  # of a term's length, in the saturated directions
+
+
+def find_separating_terms(
+    costs: LinearCosts, frame: Frame, x: Array
+) -> Generator[Any, Any, tuple[int, ...]]:
+    """Their places in the summary, the one that has grown most first."""
+    grams = local_grams(costs.design)
+    hessians = costs.evaluate(np.broadcast_to(x, (costs.n_agents, len(x))), Curvature.FULL)[2]
+
+    def decide(total: Array) -> tuple[int, ...]:
+        gram = unpack(total[: grams.shape[1]], costs.design.n_columns)
+        root = np.kron(np.eye(costs.loss.n_margins), inverse_root(gram, COLLINEAR))
+        values, vectors = np.linalg.eigh(root.T @ unpack(total[grams.shape[1] :], len(x)) @ root)
+        jacobian = frame.jacobian(len(x))
+        terms = jacobian @ root
+        lengths = np.linalg.norm(terms, axis=1)
+        shares = np.linalg.norm(terms @ vectors[:, values < SATURATED], axis=1)
+        found = np.flatnonzero(shares > INVOLVED * lengths)
+        return tuple(found[np.argsort(-np.abs(jacobian @ x)[found] / lengths[found])].tolist())
+
+    return (yield Total(np.hstack([grams, pack(hessians)]), decide))

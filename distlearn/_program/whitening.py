@@ -1,0 +1,106 @@
+"""Agree on a change of columns that makes nearly collinear ones orthonormal.
+
+A Gram matrix resolves seven digits of a faint direction. So the columns are whitened by its
+Cholesky factor, the Gram matrix is summed again from the whitened rows, and once more if need be.
+This is shifted CholeskyQR3 (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted
+Cholesky QR for computing the QR factorization of ill-conditioned matrices"). With pivoting, a faint
+column is corrected by strong ones and never the reverse, so small coefficients keep their digits.
+"""
+
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from distlearn._costs.base import Array
+from distlearn._costs.design import Design
+from distlearn._costs.rows import Shard
+from distlearn._costs.whitened_table import dense_rows
+from distlearn._network.steps import Total
+from distlearn._program.collinearity import EPSILON, ROUNDING, local_grams, unit_diagonal
+from distlearn.backends._triangles import unpack
+
+SHIFT = 1e-14  # of the matrix's norm; it outweighs the rounding of the sums
+MAX_SUMS = 2
+SETTLED = 1e3  # a sum that stretches no column more than this needs no successor
+LARGEST_EXACT_INTEGER = 2.0**53
+VALUES_AT_ONCE = 250_000
+
+
+class Whitening(NamedTuple):
+    matrix: Array  # from the new coefficients to the standardised ones
+    flat: Array  # which new columns are zero but for rounding
+    settled: bool
+
+
+def agree_on_whitening(
+    gram: Array,
+    ridge: Array,
+    offsets: Array,
+    shards: list[Shard],
+    design_of: Callable[[Array], Design],
+) -> Generator[Any, Any, Whitening]:
+    """`offsets` are the columns' centres in standardised units. `design_of` whitens the rows."""
+    n_columns, weight = len(gram), gram.diagonal().max()
+    unit = unit_diagonal(gram + np.diag(ridge)) / np.sqrt(weight)
+
+    def first(inexact: Array) -> tuple[Array, Array]:
+        # A column is rounded in proportion to its raw values, unless they are whole numbers.
+        sizes = np.sqrt(gram.diagonal() / weight + offsets**2)
+        noise = np.where(inexact > 0, ROUNDING * sizes, EPSILON / 10 * unit)
+        scaled = (gram + np.diag(ridge)) / weight / unit / unit[:, None]
+        return _inverse_factor(scaled) / unit[:, None], noise
+
+    def refine(matrix: Array, triangle: Array) -> Whitening:
+        summed = unpack(triangle, n_columns) / weight
+        factor = _inverse_factor(summed + matrix.T * (ridge / weight) @ matrix)
+        matrix = matrix @ factor
+        squares = np.sum(factor * (summed @ factor), axis=0)
+        flat = squares <= np.sum((noise[:, None] * matrix) ** 2, axis=0)
+        # A column that the ridge alone holds, such as one that is all zeros, is not flat.
+        flat &= np.abs(matrix * unit[:, None]).max(axis=0) > SETTLED
+        return Whitening(matrix, flat, bool(np.abs(factor).max() < SETTLED))
+
+    counts = np.array([_count_inexact(shard, n_columns) for shard in shards])
+    matrix, noise = yield Total(counts, first)
+    for _ in range(MAX_SUMS):
+        whitening: Whitening = yield Total(local_grams(design_of(matrix)), partial(refine, matrix))
+        if whitening.settled:
+            break
+        matrix = whitening.matrix
+    return whitening._replace(matrix=_tidied(whitening, unit))
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """U with Uᵀ matrix U = I, except that no direction is stretched by over 1 / √SHIFT."""
+    shift = SHIFT * max(np.abs(matrix).sum(axis=0).max(), 1)
+    while True:
+        factor, pivots, rank, _ = lapack.dpstrf(matrix + shift * np.eye(len(matrix)), tol=0)
+        if rank == len(matrix):
+            break
+        shift *= 10
+    inverse = np.empty(matrix.shape)
+    inverse[pivots - 1] = solve_triangular(np.triu(factor), np.eye(len(matrix)))
+    return inverse
+
+
+def _tidied(whitening: Whitening, unit: Array) -> Array:
+    """Bring flat columns back to unit size, without the rounding on columns that take no part."""
+    matrix = whitening.matrix.copy()
+    flat = matrix[:, whitening.flat] * unit[:, None]
+    flat /= np.abs(flat).max(axis=0, initial=0)
+    matrix[:, whitening.flat] = np.where(np.abs(flat) > 1e-10, flat, 0) / unit[:, None]
+    return matrix
+
+
+def _count_inexact(shard: Shard, n_columns: int) -> Array:
+    """How many values of each column may have been rounded."""
+    counts, length = np.zeros(n_columns), VALUES_AT_ONCE // n_columns + 1
+    for rows in shard:
+        for start in range(0, len(rows), length):
+            values = dense_rows(rows.table, rows.index[start : start + length])
+            inexact = (values != np.round(values)) | (np.abs(values) > LARGEST_EXACT_INTEGER)
+            counts[: values.shape[1]] += inexact.sum(axis=0)
+    return counts
