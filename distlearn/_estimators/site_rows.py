@@ -10,7 +10,7 @@ from distlearn._costs.rows import Rows
 from distlearn._estimators.inputs import columns_to_read
 from distlearn._rows.collect import collect_here
 from distlearn._rows.columns import to_array
-from distlearn._rows.disclosure import check_names, check_rows
+from distlearn._rows.disclosure import check_names, check_rows, check_unlisted
 from distlearn._rows.features import shaped
 from distlearn._rows.site_data import Layout, SiteData
 from distlearn._rows.tables import Names, column_names, open_table
@@ -36,7 +36,11 @@ def load_site(
     table = shaped(open_table(X))
     unlisted = check_names(table)
     columns = columns_to_read(fitted, column_names(table))
-    data = SiteData.read(table, y, weights, labels=labels, columns=columns)
+    try:
+        data = SiteData.read(table, y, weights, labels=labels, columns=columns)
+    except InputError as error:
+        check_unlisted(error, unlisted)
+        raise
     check_rows(data, min_rows, labels)
     return Loaded(data, table, unlisted)
 

@@ -38,6 +38,15 @@ def check_names(table: Any) -> Names:
     return [names[place] for place in singles] if n_marked > table.shape[0] / 2 else []
 
 
+def check_unlisted(error: InputError, unlisted: Names) -> None:
+    """Replace an error that lists a name which may be an identifier."""
+    if any(repr(name) in str(error) for name in unlisted):
+        raise InputError(
+            "Some of its columns cannot be read. They are non-zero in only one row, as the dummies "
+            "of an identifier are, so it will not name them. Drop the identifier."
+        ) from error
+
+
 def check_rows(data: SiteData, min_rows: int, labels: bool) -> None:
     if np.count_nonzero(data.weights) < min_rows:
         raise InputError(

@@ -118,8 +118,9 @@ def _by_column(frame: Any) -> Array:
     for place, name in enumerate(frame.columns):
         column = column_at(frame, place)
         values = to_array(column)
+        kinds = {column.dtype.kind, values.dtype.kind} if isinstance(column, pd.Series) else set()
         try:
-            if isinstance(column, pd.Series) and values.dtype.kind in "mM":
+            if kinds & {"m", "M"}:
                 if column.isna().any():
                     numbers[:, place] = np.nan
                     continue

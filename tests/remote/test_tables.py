@@ -2,6 +2,7 @@
 
 import traceback
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -57,7 +58,7 @@ def two_sites(client, load):
     return Federation(client, {i: lambda i=i: load(i, HALVES[i]) for i in range(2)})
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "pandas"])
+@pytest.mark.parametrize("kind", ["polars", "lazy polars", "pyarrow", "dask"])
 def test_sites_tables_are_matched_by_name(client, kind):
     def load(site, rows):
         table = KINDS[kind](FRAME[rows][COLUMNS[:: -1 if site else 1]])
@@ -84,7 +85,7 @@ def test_names_that_are_not_text_object_labels_and_a_scalar_weight(client, names
 
 
 def test_a_model_of_numbered_columns_scores_sites_that_hold_arrays(client):
-    federation = two_sites(client, lambda _, rows: (sparse.COO.from_numpy(X[rows]), y[rows]))
+    federation = two_sites(client, lambda _, rows: (X[rows], y[rows]))
     scores = federation.score(Logistic().fit(pd.DataFrame(X), y))
     assert_allclose(scores, [POOLED.score(X[rows], y[rows]) for rows in HALVES])
 
@@ -111,7 +112,7 @@ def test_partitions_are_matched_by_name(current):
     assert model.score(lazy, y) == pytest.approx(POOLED.score(X, y))
 
 
-@pytest.mark.parametrize("query", ["plain", "repartition", "set_index"])
+@pytest.mark.parametrize("query", ["plain", "repartition"])
 def test_columns_of_one_parquet_frame_stay_paired(current, stored, query):
     frame = QUERIES[query](stored)
     model = Logistic().fit(frame[COLUMNS], frame["y"], frame["w"])
@@ -130,13 +131,24 @@ def test_values_of_a_merge_are_refused_until_it_is_persisted(current, stored):
 
 
 def test_coo_chunks_object_labels_and_a_scalar_weight(current):
-    rows = da.from_array(X, chunks=(100, 3)).map_blocks(sparse.COO.from_numpy)
+    rows = da.from_array(X, chunks=(100, 4)).map_blocks(sparse.COO.from_numpy)
     labels, pooled = y.astype(object), pooled_logistic(X, y, np.full(240, 2))
     model = Logistic().fit(rows, da.from_array(labels, chunks=70), 2.0)
     assert error(model, pooled) < 1e-6
     assert_array_equal(model.predict(rows).compute(), pooled.predict(X))
     assert model.score(rows, labels, 2.0) == pytest.approx(pooled.score(X, y))
+    federation = Federation(current, {0: lambda: (sparse.COO.from_numpy(X), labels)})
+    assert federation.score(model)[0] == pytest.approx(pooled.score(X, y))
     assert model.score(X, da.from_array(labels, chunks=70)) == pytest.approx(pooled.score(X, y))
+
+
+def test_a_score_that_no_worker_can_compute_does_not_wait_for_ever(current):
+    model = Logistic().fit(X, y)
+    with dask.annotate(workers=["absent"]):
+        rows = da.from_array(X, chunks=100) + 0
+    limits = {"distributed.comm.timeouts.connect": "2s", "optimization.fuse.active": False}
+    with dask.config.set(limits), pytest.raises(TimeoutError, match="No Dask worker"):
+        model.score(rows, y)
 
 
 def test_a_list_that_mixes_labels(current):
@@ -171,13 +183,15 @@ def test_a_category_of_numbers_warns_the_caller(current):
         ("pandas", 4, "non-zero in only one row"),
         ("polars", 4, "non-zero in only one row"),
         ("pandas", 40, "Site 0 lacks 20 columns"),
+        ("gaps", 40, "will not name them"),
     ],
 )
 def test_no_error_lists_identifiers(client, kind, n_others, message):
     def load(site, _):
         names = pd.Series([f"patient-{site}-{i}" for i in range(20)])
         others = pd.DataFrame(np.ones((20, n_others))).add_prefix("x")
-        return KINDS[kind](others.join(pd.get_dummies(names))), y[:20]
+        table = others.join(pd.get_dummies(names, dtype=float))
+        return table.replace(0, np.nan) if kind == "gaps" else KINDS[kind](table), y[:20]
 
     with pytest.raises(ValueError, match=message) as caught:
         Logistic().fit(two_sites(client, load))

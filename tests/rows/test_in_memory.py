@@ -77,6 +77,7 @@ NULLS = {
     "pyarrow": pa.chunked_array([[1, None] * 120]),
     "pyarrow levels": pa.chunked_array([pa.array([1, None, 2] * 80).dictionary_encode()]),
     "pandas": pd.Series(with_nat(DAYS - DAYS[0])),
+    "pandas zone": pd.Series(with_nat(DAYS)).dt.tz_localize("UTC"),
 }
 
 
