@@ -14,8 +14,8 @@ from distributed import wait
 
 from benchmarks._common import classification, race, require_agreement
 from distlearn import DistributedLogisticRegression
+from tests.engines.dask.clusters import start
 from tests.oracles import distance, error, pooled_logistic, terms
-from tests.remote.clusters import start
 
 CHUNKS, CHUNK_ROWS, WIDTH = 20, 100_000, 50
 SOLVERS = ["newton", "lbfgs", "proximal_grad", "gradient_descent", "admm"]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import check_count, check_number
-from distlearn._comparison.contests import Contest, CostContest, EstimatorContest
+from distlearn._comparison.problems import Contest, CostContest, EstimatorContest
 from distlearn._comparison.result import Comparison, Reading
-from distlearn._costs.base import Array
-from distlearn._engines.watch import Sighting, present
+from distlearn._engines.history import Sighting, present
 from distlearn._estimators.base import DistributedLinearModel
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_count, check_number
 from distlearn.backends._base import Ending
 
 ZERO = 1e-13  # an optimum this short cannot be told from 0

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from distlearn._comparison.drawing import add_legend, axes_or_new
-from distlearn._costs.base import Array
 from distlearn._estimators.base import DistributedLinearModel
+from distlearn._utils.arrays import Array
 
 MAX_NAMED_AGENTS = 50
 MAX_STRESS_AGENTS = 200  # the better layout takes time as their number cubed

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from distlearn._checks import check_choice
 from distlearn._comparison.drawing import add_legend, axes_or_new
+from distlearn._utils.checks import check_choice
 
 X_LABELS = {"rounds": "Rounds", "bytes": "Bytes sent", "seconds": "Seconds"}
 LINE_STYLES = "-", "--", "-.", ":"

@@ -2,11 +2,9 @@
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from numpy.typing import NDArray
-
-Array = NDArray[Any]
+from distlearn._utils.arrays import Array
 
 
 class Curvature(Enum):

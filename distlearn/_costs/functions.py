@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distlearn._costs.base import Array, Costs, Curvature, Evaluation
+from distlearn._costs.base import Costs, Curvature, Evaluation
+from distlearn._utils.arrays import Array
 
 
 class Cost:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs, Curvature, Evaluation
-from distlearn._costs.block import Block
-from distlearn._costs.design import Design
-from distlearn._costs.loss import Derivatives, Loss
+from distlearn._costs.base import Costs, Curvature, Evaluation
+from distlearn._costs.hessian_sampler import ROWS_A_COLUMN, Thrift
+from distlearn._costs.losses.base import Derivatives, Loss
 from distlearn._costs.regularizer import Regularizer
-from distlearn._costs.streamed_block import StreamedBlock
-from distlearn._costs.thrift import ROWS_A_COLUMN, Thrift
+from distlearn._rows.block import Block
+from distlearn._rows.design import Design
+from distlearn._rows.streamed_block import StreamedBlock
+from distlearn._utils.arrays import Array
 
 SATURATED = 10  # a margin this large may leave a row no curvature
 MARGIN_ROUNDING = 1e-15  # of the coefficients' total size

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distlearn._costs.base import Array
+from distlearn._utils.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distlearn._costs.base import Array
 from distlearn._network.graph import Network
 from distlearn._network.link import Link
 from distlearn._network.payload import payload_bytes
+from distlearn._utils.arrays import Array
 
 
 class EdgeLink(Link):

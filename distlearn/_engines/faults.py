@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-from distlearn._storage import Stored
+from distlearn._utils.stored import Stored
 
 
 class Faults(Stored):

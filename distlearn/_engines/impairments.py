@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from random import Random
 
-from distlearn._engines.hazards import Hazards, Outage
+from distlearn._engines.fault_schedule import Hazards, Outage
 
 Delays = tuple[float, ...]
 Impairment = Callable[[tuple[int, int], float, Delays], Delays]  # of a link, a time and the copies

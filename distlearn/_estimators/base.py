@@ -13,15 +13,12 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._checks import check_choice, check_count, check_flag
-from distlearn._costs.base import Array
-from distlearn._engines.hazards import Hazards
-from distlearn._engines.simulator import simulated_load
-from distlearn._engines.watch import Observer, Run, Watcher, mean_of_agents
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.history import Observer, Run, Watcher, mean_of_agents
+from distlearn._engines.simulator.engine import simulated_load
 from distlearn._estimators import inference, lazy, storage
 from distlearn._estimators.blocks import computed
 from distlearn._estimators.federation import Federation
-from distlearn._estimators.holdings import Holdings, InMemory
 from distlearn._estimators.inputs import read_for_prediction
 from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import (
@@ -31,14 +28,17 @@ from distlearn._estimators.running import (
     explain_rounding,
     make_plan,
 )
+from distlearn._estimators.sources import Holdings, InMemory
 from distlearn._estimators.topology import build_network, count_agents
 from distlearn._network.graph import Network
 from distlearn._program.choice import read_backend
-from distlearn._program.frame import Frame
+from distlearn._program.coordinates import Frame
 from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._program.program import Plan
 from distlearn._rows.pairing import is_dask
-from distlearn._storage import add_new_parameters
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_choice, check_count, check_flag
+from distlearn._utils.stored import add_new_parameters
 from distlearn.backends._base import Ending
 
 

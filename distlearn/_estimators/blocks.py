@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array
 from distlearn._rows.collect import any_eager, collect_polars, concatenate
 from distlearn._rows.columns import is_scalar, to_array
 from distlearn._rows.pairing import held_blocks, is_dask, paired_blocks
+from distlearn._utils.arrays import Array
 
 if TYPE_CHECKING:
-    from distlearn._engines.remote.crew import Crew
+    from distlearn._engines.dask.actor_pool import Crew
 
 
 class Partitions(NamedTuple):
@@ -47,7 +47,7 @@ def current_crew() -> Iterator["Crew | None"]:
     if client is None or not isinstance(client, Client):
         yield None
         return
-    from distlearn._engines.remote.crew import Crew
+    from distlearn._engines.dask.actor_pool import Crew
 
     with closing(Crew(client)) as crew:
         yield crew
@@ -102,7 +102,7 @@ def _plan(crew: "Crew | None", collections: list[Any], beside_eager: bool) -> li
     plan = partial(paired_blocks, collections, beside_eager)
     if crew is None:
         return plan()
-    from distlearn._engines.remote.cluster import BUSY_LIMIT, Cluster
+    from distlearn._engines.dask.cluster import BUSY_LIMIT, Cluster
 
     # To plan a sort, Dask runs tasks that find where its partitions should end.
     return Cluster(crew.client).call(plan, "plan how to compute the rows", limit=BUSY_LIMIT)

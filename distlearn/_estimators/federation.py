@@ -11,11 +11,11 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._checks import check_count, list_names
 from distlearn._estimators.site_scores import score_site
+from distlearn._utils.checks import check_count, list_names
 
 if TYPE_CHECKING:
-    from distlearn._engines.remote.crew import Crew
+    from distlearn._engines.dask.actor_pool import Crew
 
 
 class Federation:
@@ -98,7 +98,7 @@ class Federation:
             A value for each site. It is NaN, with a warning, where the scorer needs a class that
             the site lacks.
         """
-        from distlearn._engines.remote.crew import Crew
+        from distlearn._engines.dask.actor_pool import Crew
 
         check_is_fitted(model)
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):

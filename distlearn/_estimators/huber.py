@@ -6,16 +6,16 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.linear_model import HuberRegressor
 
-from distlearn._checks import check_choice, check_number
 from distlearn._engines.faults import Faults
-from distlearn._engines.watch import mean_of_agents
+from distlearn._engines.history import mean_of_agents
 from distlearn._estimators import conversion
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
-from distlearn._estimators.holdings import InMemory
 from distlearn._estimators.lazy import blockwise
-from distlearn._program.frame import Frame
+from distlearn._estimators.sources import InMemory
+from distlearn._program.coordinates import Frame
 from distlearn._program.huber import HuberTask
+from distlearn._utils.checks import check_choice, check_number
 
 
 @with_shared_docs

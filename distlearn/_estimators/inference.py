@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from distlearn._checks import check_number
-from distlearn._estimators.holdings import Holdings
-from distlearn._network.graph import list_names
+from distlearn._estimators.sources import Holdings
 from distlearn._program.covariance import Covariance
 from distlearn._program.program import Outcome
+from distlearn._utils.checks import check_number, list_names
 
 FEWEST_CLUSTERS = 10
 NOTABLE_SHRINKAGE = 0.1  # of a standard error

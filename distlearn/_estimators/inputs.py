@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
-from distlearn._checks import list_names
 from distlearn._rows.features import read_features
 from distlearn._rows.site_data import Layout
 from distlearn._rows.tables import (
@@ -18,6 +17,7 @@ from distlearn._rows.tables import (
     plain_names,
     select_columns,
 )
+from distlearn._utils.checks import list_names
 
 
 def record_columns(model: Any, layout: Layout) -> None:

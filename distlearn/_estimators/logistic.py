@@ -9,15 +9,15 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 
-from distlearn._checks import check_choice, check_number
 from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
 from distlearn._estimators.base import Attempt, DistributedLinearModel
 from distlearn._estimators.docstrings import with_shared_docs
-from distlearn._estimators.holdings import InMemory
 from distlearn._estimators.lazy import blockwise
-from distlearn._program.frame import Frame
+from distlearn._estimators.sources import InMemory
+from distlearn._program.coordinates import Frame
 from distlearn._program.logistic import LogisticTask
+from distlearn._utils.checks import check_choice, check_number
 from distlearn.backends._base import Ending
 
 

@@ -9,17 +9,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from sklearn.exceptions import ConvergenceWarning
 
-from distlearn._costs.base import Array
 from distlearn._costs.functions import FunctionCosts, has_hessian
+from distlearn._engines.fault_schedule import Hazards
 from distlearn._engines.faults import Faults
-from distlearn._engines.hazards import Hazards
-from distlearn._engines.simulator import simulate
-from distlearn._engines.watch import Observer, Run, Sighting, Watcher, mean_of_agents
+from distlearn._engines.history import Observer, Run, Sighting, Watcher, mean_of_agents
+from distlearn._engines.simulator.engine import simulate
 from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
 from distlearn._estimators.topology import build_network
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask
+from distlearn._utils.arrays import Array
 from distlearn.backends._base import Ending
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distlearn._costs.base import Array
-from distlearn._costs.rows import Rows, Shard
 from distlearn._rows.columns import to_array
+from distlearn._rows.rows import Rows, Shard
+from distlearn._utils.arrays import Array
 
 CONCENTRATION = 0.5
 MAX_STRATA = 10

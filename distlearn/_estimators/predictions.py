@@ -9,8 +9,8 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 
-from distlearn._costs.base import Array
 from distlearn._rows.pairing import check_paired, is_dask_frame
+from distlearn._utils.arrays import Array
 
 
 class FramePredictions(dask.array.Array):

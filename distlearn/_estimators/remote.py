@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
-from distlearn._checks import list_names
-from distlearn._engines.hazards import Hazards
-from distlearn._engines.watch import Run, Watcher
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.history import Run, Watcher
 from distlearn._estimators.blocks import spans
 from distlearn._estimators.federation import MISSING_EXTRA, Federation
-from distlearn._estimators.holdings import Holdings
 from distlearn._estimators.inputs import record_columns
 from distlearn._estimators.running import Seeds
 from distlearn._estimators.site_rows import arrange_partitions, arrange_site, open_site
+from distlearn._estimators.sources import Holdings
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan
 from distlearn._rows.columns import read_targets
 from distlearn._rows.pairing import is_dask_frame
 from distlearn._rows.site_data import Layout, category_warnings
 from distlearn._rows.tables import Names, plain_names
+from distlearn._utils.checks import list_names
 
 try:
     from distributed import Client
 except ImportError as error:
     raise ImportError(MISSING_EXTRA) from error
 
-from distlearn._engines.remote.crew import Crew
-from distlearn._engines.remote.engine import run_on_workers
+from distlearn._engines.dask.actor_pool import Crew
+from distlearn._engines.dask.engine import run_on_workers
 
 
 class OnWorkers(Holdings):

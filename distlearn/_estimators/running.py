@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_random_state
 
-from distlearn._checks import check_count, check_number
-from distlearn._costs.base import Array
-from distlearn._engines.hazards import Hazards
-from distlearn._engines.watch import Run
-from distlearn._network.graph import Network, list_names
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.history import Run
+from distlearn._network.graph import Network
 from distlearn._program.choice import choose_backend
-from distlearn._program.frame import Frame
+from distlearn._program.coordinates import Frame
 from distlearn._program.linear import LinearTask
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask, Task
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_count, check_number, list_names
 from distlearn.backends._base import Conditions, Ending
 
 

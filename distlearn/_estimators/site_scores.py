@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from distlearn._checks import InputError
 from distlearn._estimators.inputs import fitted_columns
 from distlearn._estimators.site_rows import load_site
 from distlearn._rows.columns import check_label_kind
 from distlearn._rows.tables import Names, select_columns, to_native
+from distlearn._utils.checks import InputError
 
 if TYPE_CHECKING:
-    from distlearn._engines.remote.actor import Desk
+    from distlearn._engines.dask.actor import Desk
 
 
 class SiteScore(NamedTuple):

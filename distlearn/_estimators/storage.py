@@ -8,8 +8,8 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from distlearn._packing import pack, unpack
-from distlearn._storage import FORMAT_KEY, check_format
+from distlearn._utils.packing import pack, unpack
+from distlearn._utils.stored import FORMAT_KEY, check_format
 
 FORMAT = 2
 

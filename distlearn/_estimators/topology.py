@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distlearn._checks import check_choice, check_count
-from distlearn._network.graph import Network, list_names, list_parts
+from distlearn._network.graph import Network, list_parts
 from distlearn._network.topologies import TOPOLOGIES
+from distlearn._utils.checks import check_choice, check_count, list_names
 
 DEFAULT_AGENTS = 10
 MAX_AGENTS = 1_000_000

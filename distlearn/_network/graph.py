@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from distlearn._checks import list_names as list_names
-from distlearn._costs.base import Array
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import list_names as list_names
 
 MAX_SWEEPS = 12
 

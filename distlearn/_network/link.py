@@ -7,10 +7,10 @@ from typing import Any
 
 from scipy import sparse
 
-from distlearn._costs.base import Array
-from distlearn._network.chebyshev import Chebyshev, chebyshev_plan
 from distlearn._network.graph import Network
+from distlearn._network.protocols.chebyshev import Chebyshev, chebyshev_plan
 from distlearn._network.steps import Average, Averaged, Total
+from distlearn._utils.arrays import Array
 
 
 class Link(ABC):

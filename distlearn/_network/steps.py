@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from distlearn._costs.base import Array
+from distlearn._utils.arrays import Array
 
 
 class Total(NamedTuple):

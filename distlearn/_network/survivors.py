@@ -5,7 +5,8 @@ from typing import NamedTuple
 import networkx as nx
 
 from distlearn._network.exchange import Place
-from distlearn._network.graph import Network, list_names, list_parts
+from distlearn._network.graph import Network, list_parts
+from distlearn._utils.checks import list_names
 
 
 class Losses(NamedTuple):

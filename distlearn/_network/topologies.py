@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from distlearn._costs.base import Array
+from distlearn._utils.arrays import Array
 
 MAX_COMPLETE_AGENTS = 2_000
 

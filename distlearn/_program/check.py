@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distlearn._costs.base import Array
+from distlearn._utils.arrays import Array
 from distlearn.backends._base import Ending
 
 if TYPE_CHECKING:

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array
-from distlearn._network.graph import list_names
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
 
 SITES_NAMED = 3
 MAX_CLASSES = 2_000  # The work for each row grows with the square of their number.

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array
-from distlearn._costs.block import Block
-from distlearn._costs.design import Design
 from distlearn._network.steps import Total
-from distlearn.backends._triangles import pack, unpack
+from distlearn._rows.block import Block
+from distlearn._rows.design import Design
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import pack, unpack
 
 EPSILON = float(np.finfo(float).eps)
 # Of the largest eigenvalue. A solve with the Gram matrix keeps eight digits above this.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.steps import Total
 from distlearn._program.check import Check, gradient_tolerance
+from distlearn._utils.arrays import Array, norm
 from distlearn.backends._base import Ending
-from distlearn.backends._model import norm
 
 NEGLIGIBLE_GAIN = 1e-9  # of the whole descent's
 LONG_WAY = 1e-2  # of the distance from the start

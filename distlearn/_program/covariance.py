@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array, Curvature
-from distlearn._costs.block import Block
+from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
-from distlearn._costs.loss import Derivatives, ScaleTerms
+from distlearn._costs.losses.base import Derivatives, ScaleTerms
 from distlearn._network.steps import Total
-from distlearn._program.frame import Frame
+from distlearn._program.coordinates import Frame
 from distlearn._program.task import Batch, Problem
-from distlearn.backends._triangles import pack, unpack
+from distlearn._rows.block import Block
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import pack, unpack
 
 SINGULAR = 1e-13
 

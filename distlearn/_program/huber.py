@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array
-from distlearn._costs.huber import HuberWithScale, SmoothHuber
-from distlearn._costs.rows import Shard
+from distlearn._costs.losses.huber import HuberWithScale, SmoothHuber
 from distlearn._network.steps import Total
-from distlearn._program.frame import Coded, Target
+from distlearn._program.coordinates import Coded, Target
 from distlearn._program.linear import ABSOLUTE_ROUNDING, NO_WEIGHT, LinearTask, weighted_rows
 from distlearn._program.task import Batch
+from distlearn._rows.rows import Shard
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
 from distlearn.backends._base import Backend
 
 JITTER = 1e-14

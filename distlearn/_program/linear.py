@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array
-from distlearn._costs.design import Design
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
-from distlearn._costs.rows import Moments, Shard
-from distlearn._network.graph import list_names
 from distlearn._network.steps import Total
+from distlearn._program.coordinates import Coded, Frame
 from distlearn._program.covariance import Covariance, estimate_covariance
-from distlearn._program.frame import Coded, Frame
 from distlearn._program.linear_check import LinearCheck
 from distlearn._program.task import Batch, Load, Problem, Task, check_memory
+from distlearn._rows.design import Design
+from distlearn._rows.rows import Moments, Shard
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
 from distlearn.backends._base import Backend
 
 # A spread below both is rounding. The second spares whole numbers, which are exact on any offset.

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from distlearn._costs.base import Array
-from distlearn._costs.design import Design
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
-from distlearn._costs.rows import Shard
-from distlearn._costs.whitened_table import WhitenedTable
 from distlearn._network.steps import Total
 from distlearn._program.check import Check, gradient_tolerance
 from distlearn._program.collinearity import WeakDirections, find_weak_directions
-from distlearn._program.frame import Frame
+from distlearn._program.coordinates import Frame
 from distlearn._program.separation import find_separating_terms
 from distlearn._program.task import Problem
 from distlearn._program.whitening import agree_on_whitening
+from distlearn._rows.design import Design
+from distlearn._rows.rows import Shard
+from distlearn._rows.whitened_table import WhitenedTable
+from distlearn._utils.arrays import Array
 from distlearn.backends._base import Ending
 
 # The lasso's solver damps directions whose size is below this, and so cannot follow them.

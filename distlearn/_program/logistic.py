@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array
-from distlearn._costs.logistic import Logistic
-from distlearn._costs.multinomial import Multinomial
-from distlearn._costs.rows import Rows, Shard
-from distlearn._network.graph import list_names
+from distlearn._costs.losses.logistic import Logistic
+from distlearn._costs.losses.multinomial import Multinomial
 from distlearn._network.steps import Total
 from distlearn._program.classes import Census
-from distlearn._program.frame import Coded, Target
+from distlearn._program.coordinates import Coded, Target
 from distlearn._program.linear import NO_WEIGHT, LinearTask, weighted_rows
 from distlearn._program.task import Batch
+from distlearn._rows.rows import Rows, Shard
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
 from distlearn.backends._base import Backend
 
 TYPICAL_CURVATURE = 0.05

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from distlearn._network.exchange import Exchange, Message
 from distlearn._network.payload import payload_bytes
-from distlearn._network.push_sum import PushSum
+from distlearn._network.protocols.push_sum import PushSum
+from distlearn._network.protocols.tree import TreeSum
 from distlearn._network.steps import Average, Averaged, Total
 from distlearn._network.survivors import Losses, Survivors
-from distlearn._network.tree_sum import TreeSum
 from distlearn._program.program import Plan, Program
 from distlearn._program.task import Batch
 from distlearn.backends._base import Iteration

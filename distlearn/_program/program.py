@@ -6,11 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from distlearn._costs.base import Array
 from distlearn._network.link import Link
 from distlearn._network.steps import Average, Total
 from distlearn._program.check import Findings
 from distlearn._program.task import Batch, Problem, Readout, Task
+from distlearn._utils.arrays import Array
 from distlearn.backends._base import Backend, Ending, IllConditioned, Iteration, Session
 
 # A backend whose optimum fails the last check goes on with a smaller tolerance, while there is one.

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._costs.base import Array, Curvature
+from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
 from distlearn._network.steps import Total
 from distlearn._program.collinearity import inverse_root, local_grams
-from distlearn._program.frame import Frame
-from distlearn.backends._triangles import pack, unpack
+from distlearn._program.coordinates import Frame
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import pack, unpack
 
 COLLINEAR = 1e-12  # Directions below this move no margin, so they separate nothing.
 SATURATED = 1e-6  # curvature for each squared unit that the margins move

@@ -5,12 +5,13 @@ from collections.abc import Generator, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from distlearn._checks import InputError
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._costs.functions import FunctionCosts
-from distlearn._costs.threads import Threads
 from distlearn._program.check import Check
 from distlearn._program.cost_check import CostCheck
+from distlearn._rows.threads import Threads
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
 from distlearn.backends._base import Backend
 
 MEMORY_LIMIT = 4 * 2**30  # bytes of curvature matrices in one process

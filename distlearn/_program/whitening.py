@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from distlearn._costs.base import Array
-from distlearn._costs.design import Design
-from distlearn._costs.rows import Shard
-from distlearn._costs.whitened_table import dense_rows
 from distlearn._network.steps import Total
 from distlearn._program.collinearity import EPSILON, ROUNDING, local_grams, unit_diagonal
-from distlearn.backends._triangles import unpack
+from distlearn._rows.design import Design
+from distlearn._rows.rows import Shard
+from distlearn._rows.whitened_table import dense_rows
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import unpack
 
 SHIFT = 1e-14  # of the matrix's norm; it outweighs the rounding of the sums
 MAX_SUMS = 2

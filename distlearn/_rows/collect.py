@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distlearn._checks import InputError
 from distlearn._rows.columns import is_scalar
 from distlearn._rows.pairing import held_blocks, is_dask, paired_blocks
 from distlearn._rows.tables import column_names, open_table, select_columns
+from distlearn._utils.checks import InputError
 
 # A polars plan says where the order of its rows is not promised.
 UNORDERED = re.compile(r"maintain_order: false|^\s*(\w+ JOIN:|SORT BY)", re.MULTILINE)

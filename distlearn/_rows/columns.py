@@ -5,14 +5,12 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import column_or_1d
 
-from distlearn._checks import InputError
 from distlearn._rows.tables import column_at, is_frame, open_table
-
-Array = NDArray[Any]
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
 
 
 def to_array(values: Any) -> Array:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distlearn._checks import InputError
 from distlearn._rows.columns import to_array, to_floats
 from distlearn._rows.site_data import SiteData
 from distlearn._rows.tables import Names, column_at, column_names, just_numbered
+from distlearn._utils.checks import InputError
 
 FIRST_ROWS = 256
 

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from distlearn._checks import InputError, list_names
-from distlearn._rows.columns import Array, to_array, to_floats
+from distlearn._rows.columns import to_array, to_floats
 from distlearn._rows.tables import Names, check_unique, column_at, column_names, is_frame
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
 
 VALUES_AT_ONCE = 250_000
 FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}

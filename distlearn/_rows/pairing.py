@@ -15,7 +15,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from distlearn._checks import InputError
+from distlearn._utils.checks import InputError
 
 # Dask's public graph says what a task does only through the name in its key.
 SHUFFLE = re.compile(r"(disk|task|simple|p2p)shuffle|hashjoin")

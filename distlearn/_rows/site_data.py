@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from distlearn._checks import list_names
-from distlearn._rows.columns import Array, read_targets, read_weights
+from distlearn._rows.columns import read_targets, read_weights
 from distlearn._rows.features import (
     FrameTable,
     category_columns,
@@ -16,6 +15,8 @@ from distlearn._rows.features import (
     time_units,
 )
 from distlearn._rows.tables import Names, column_names, open_table, select_columns
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import list_names
 
 
 class Layout(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distlearn._checks import InputError, list_names
+from distlearn._utils.checks import InputError, list_names
 
 Names = list[Hashable]
 

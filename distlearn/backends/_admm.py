@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._costs.base import Array, Curvature
+from distlearn._costs.base import Curvature
 from distlearn._network.steps import Total
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import unpack
 from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
-from distlearn.backends._inspection import FLAT_STEP, inspect, judge_flat, recedes
-from distlearn.backends._newton import FLAT
-from distlearn.backends._proximal import proximal_point
-from distlearn.backends._triangles import unpack
+from distlearn.backends._solver.inspection import FLAT_STEP, inspect, judge_flat, recedes
+from distlearn.backends._solver.newton import FLAT
+from distlearn.backends._solver.proximal import proximal_point
 
 PENALTY = 0.7  # of the mean curvature, over the root of the graph's spectral gap
 FIRST_CHECK = 10

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.link import Link
-from distlearn._storage import Stored
+from distlearn._utils.arrays import Array
+from distlearn._utils.stored import Stored
 
 
 class Ending(Enum):

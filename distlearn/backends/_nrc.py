@@ -2,7 +2,7 @@
 
 from distlearn._costs.base import Costs, Curvature
 from distlearn.backends._base import Conditions
-from distlearn.backends._newton import Newton
+from distlearn.backends._solver.newton import Newton
 from distlearn.backends._staged import Staged
 
 

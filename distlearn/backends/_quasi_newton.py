@@ -1,9 +1,9 @@
 """Jacobi and gradient-descent consensus in stages. Messages and memory are linear in d."""
 
-from distlearn._checks import check_count
 from distlearn._costs.base import Costs, Curvature
+from distlearn._utils.checks import check_count
 from distlearn.backends._base import Conditions
-from distlearn.backends._secant import Secant
+from distlearn.backends._solver.lbfgs import Secant
 from distlearn.backends._staged import Staged
 
 

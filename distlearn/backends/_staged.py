@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import check_choice
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.steps import Average, Averaged, Total
+from distlearn._utils.arrays import Array, norm
+from distlearn._utils.checks import check_choice
 from distlearn.backends._base import (
     Backend,
     Conditions,
@@ -19,16 +20,16 @@ from distlearn.backends._base import (
     Session,
     unreliable,
 )
-from distlearn.backends._descent import Decision, Descent, Record
-from distlearn.backends._inspection import (
+from distlearn.backends._solver.inspection import (
     FLAT_STEP,
     FLAT_VALLEY,
     judge_flat,
     recedes,
     rule_out_separation,
 )
-from distlearn.backends._model import Model, norm
-from distlearn.backends._report import Reporter
+from distlearn.backends._solver.report import Reporter
+from distlearn.backends._solver.step_rule import Model
+from distlearn.backends._solver.trust_region import Decision, Descent, Record
 
 AVERAGINGS = ("auto", "chebyshev", "tree", "push-sum")
 MAX_RECOUNTS = 3  # after this many stages that needed an exact sum, all use one

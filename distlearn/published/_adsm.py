@@ -1,7 +1,8 @@
 """The subgradient method over symmetric gossip."""
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.exchange import Place
+from distlearn._utils.arrays import Array
 from distlearn.published._agents import Gossiper
 from distlearn.published._base import Asynchronous
 

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.exchange import Message, Place
 from distlearn._network.payload import payload_bytes
+from distlearn._utils.arrays import Array
 
 
 class Agent(ABC):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from distlearn._checks import check_number
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.exchange import Place
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_number
 from distlearn.published._agents import Gossiper
 from distlearn.published._base import Asynchronous
 from distlearn.published._quadratic import local_models, ratio

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs
-from distlearn.backends._proximal import proximal_point
+from distlearn._costs.base import Costs
+from distlearn._utils.arrays import Array
+from distlearn.backends._solver.proximal import proximal_point
 
 MAX_NEWTON_STEPS = 200
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import check_choice, check_number
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.exchange import Place
 from distlearn._network.link import Link
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_choice, check_number
 from distlearn.backends._base import Backend, Conditions, Iteration, Session, unreliable
 from distlearn.published._agents import Agent
 

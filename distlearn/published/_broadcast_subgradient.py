@@ -1,7 +1,8 @@
 """The subgradient method over broadcasts."""
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.exchange import Message, Place
+from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._base import Asynchronous
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.link import Link
+from distlearn._utils.arrays import Array
 from distlearn.published._base import Synchronous
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from itertools import count
 
-from distlearn._costs.base import Array, Costs
+from distlearn._costs.base import Costs
 from distlearn._network.link import Link
+from distlearn._utils.arrays import Array
 from distlearn.published._base import Synchronous
 
 

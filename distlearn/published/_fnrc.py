@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from distlearn._checks import check_number
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.link import Link
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_number
 from distlearn.published._nrc import Tracking
 from distlearn.published._quadratic import local_models
 

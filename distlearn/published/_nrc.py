@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._checks import check_flag, check_number
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.link import Link
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import check_flag, check_number
 from distlearn.published._base import Synchronous
 from distlearn.published._quadratic import floored_ratios, initial_states, local_models
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.exchange import Message, Place
+from distlearn._utils.arrays import Array
 from distlearn.backends._base import Conditions
 from distlearn.published._agents import Agent, send
 from distlearn.published._argmin import argmin

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from distlearn._costs.base import Array, Costs, Curvature
-from distlearn.backends._triangles import pack, unpack
+from distlearn._costs.base import Costs, Curvature
+from distlearn._utils.arrays import Array
+from distlearn._utils.triangles import pack, unpack
 
 
 def local_models(costs: Costs, x: Array, curvature: Curvature) -> Array:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs, Curvature
+from distlearn._costs.base import Costs, Curvature
 from distlearn._network.exchange import Message, Place
+from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._anrc import AsynchronousNewton
 from distlearn.published._quadratic import local_models, ratio

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from distlearn._costs.base import Array, Costs, Curvature, Evaluation
+from distlearn._costs.base import Costs, Curvature, Evaluation
+from distlearn._utils.arrays import Array
 
 
 class Summed(Costs):

@@ -4,15 +4,15 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import helmert
 
-from distlearn._costs import design
 from distlearn._costs.base import Curvature
-from distlearn._costs.huber import HuberWithScale, SmoothHuber
 from distlearn._costs.linear import LinearCosts
-from distlearn._costs.logistic import Logistic
-from distlearn._costs.multinomial import Multinomial
+from distlearn._costs.losses.huber import HuberWithScale, SmoothHuber
+from distlearn._costs.losses.logistic import Logistic
+from distlearn._costs.losses.multinomial import Multinomial
 from distlearn._costs.regularizer import Regularizer
-from distlearn._costs.rows import Rows
-from distlearn._costs.threads import Threads
+from distlearn._rows import design
+from distlearn._rows.rows import Rows
+from distlearn._rows.threads import Threads
 
 LOSSES = {
     "logistic": (Logistic(), [-1, 1]),

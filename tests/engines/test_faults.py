@@ -15,7 +15,7 @@ from distlearn import (
     Faults,
     minimize,
 )
-from distlearn._engines.hazards import Hazards
+from distlearn._engines.fault_schedule import Hazards
 from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.graph import Network
 from tests.engines.schedules import play, schedule

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression
-from distlearn._costs.rows import Rows
 from distlearn._engines.edge_link import EdgeLink
 from distlearn._program.program import Program, run_in_rounds
 from distlearn._program.task import Batch
+from distlearn._rows.rows import Rows
 from distlearn.backends import NRC
 from tests.oracles import BACKENDS, classification, distance, regression
 

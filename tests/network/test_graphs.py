@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from distlearn._estimators.topology import build_network
-from distlearn._network.chebyshev import chebyshev_plan
 from distlearn._network.graph import Network
+from distlearn._network.protocols.chebyshev import chebyshev_plan
 from distlearn._network.topologies import TOPOLOGIES
 
 

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distlearn import Cost, Faults, minimize
-from distlearn._engines import gossip
-from distlearn._engines.events import Events
-from distlearn._engines.hazards import Hazards
-from distlearn._engines.schedules import rounds_of_wakes
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.simulator import gossip
+from distlearn._engines.simulator.events import Events
+from distlearn._engines.simulator.schedules import rounds_of_wakes
 from distlearn._network.graph import Network
 from distlearn.published import AADMM, ADSM, AFNRC, ANRC, PEM, RANRC, BroadcastSubgradient
 from tests.published.problems import (

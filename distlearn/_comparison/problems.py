@@ -1,0 +1,122 @@
+"""One problem on one graph, which any backend can be run on: an estimator's, or plain costs."""
+
+from abc import ABC, abstractmethod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.functions import FunctionCosts, has_hessian
+from distlearn._engines.history import Observer
+from distlearn._engines.simulator.oracle import MAX_NEWTON_SIZE, TIGHT_TOLERANCES, tight_optimum
+from distlearn._estimators import minimize
+from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.running import draw_seed, explain
+from distlearn._utils.arrays import Array
+from distlearn.backends._base import Ending
+from distlearn.published._summed import Summed
+
+NO_OPTIMUM = "There is no optimum to measure the backends against."
+
+
+class Contest(ABC):
+    @abstractmethod
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+        """With no stopping rule but the observer's."""
+
+    @abstractmethod
+    def optimum(self) -> Array:
+        """In the terms that the observer sees."""
+
+
+class EstimatorContest(Contest):
+    def __init__(
+        self, estimator: DistributedLinearModel, X: Any, y: Any, fit_params: dict[str, Any]
+    ) -> None:
+        _check_names(fit_params, ["sample_weight", "sites"], "an estimator")
+        if X is None or y is None or hasattr(X, "__dask_graph__"):
+            raise ValueError(
+                "To compare an estimator's backends, pass X and y in memory: the optimum that they "
+                "are measured against is one agent's fit of all rows."
+            )
+        self._estimator, self._rows = estimator, (X, y, fit_params.get("sample_weight"))
+        self._sites, self._seed = fit_params.get("sites"), _fixed(estimator.random_state)
+        self._n_features = 0
+
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+        max_iter = self._estimator.max_iter
+        limits = {"max_iter": max_rounds if max_iter is None else max_iter, "tol": 0}
+        attempt = self._attempt(
+            self._sites, observer, backend=backend, max_rounds=max_rounds, **limits
+        )
+        return attempt.run.outcome.ending
+
+    def optimum(self) -> Array:
+        alone = {"n_agents": 1, "topology": "ring", "faults": None, "verbose": 0}
+        backend = "nrc" if self._n_features <= MAX_NEWTON_SIZE else "jc"
+        for tol in TIGHT_TOLERANCES:
+            plan, _, _, run = self._attempt(
+                None, None, backend=backend, tol=tol, max_iter=None, max_rounds=None, **alone
+            )
+            outcome = run.outcome
+            if outcome.ending is Ending.CONVERGED:
+                assert outcome.readout is not None and outcome.x is not None
+                return outcome.readout.user_x(outcome.x)[0]
+            if outcome.ending is Ending.SEPARATED:
+                break
+        raise ValueError(f"{NO_OPTIMUM} {explain(plan, run)}")
+
+    def _attempt(self, sites: Any, observer: Observer | None, **params: Any) -> Attempt:
+        estimator = self._estimator._unfitted_copy()
+        estimator.set_params(random_state=self._seed, cov_type=None, **params)
+        attempt = estimator._attempt(*self._rows, sites, observer=observer)
+        self._n_features = estimator.n_features_in_
+        return attempt
+
+
+class CostContest(Contest):
+    def __init__(self, costs: Any, X: Any, y: Any, params: dict[str, Any]) -> None:
+        if hasattr(costs, "fit") or X is not None or y is not None:
+            raise ValueError(
+                "compare_backends takes a distlearn estimator with X and y, or a list of costs "
+                f"with x0=...; got a {type(costs).__name__} and positional data. For a pipeline, "
+                "transform X first and pass the last step."
+            )
+        self._costs, self._params = minimize.read_costs(costs), params
+        _check_names(params, ["x0", "topology", "faults", "max_iter", "random_state"], "costs")
+        if "x0" not in params:
+            raise ValueError("To compare backends on costs, pass the start as x0=...")
+        self._seed = _fixed(params.get("random_state"))
+
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+        given = self._params.get
+        limits = 0.0, max_rounds if given("max_iter") is None else given("max_iter"), max_rounds
+        network = given("topology", "ring"), given("faults")
+        _, _, run = minimize.attempt(
+            self._costs, given("x0"), backend, *network, limits, self._seed, observer
+        )
+        return run.outcome.ending
+
+    def optimum(self) -> Array:
+        start = np.array(self._params["x0"], dtype=float, ndmin=2).mean(axis=0)
+        hessians = all(map(has_hessian, self._costs))
+        costs = FunctionCosts(self._costs, range(len(self._costs)), len(start), hessians)
+        if (optimum := tight_optimum(Summed([costs]), start)) is None:
+            raise ValueError(
+                f"{NO_OPTIMUM} The sum of the costs must be finite at x0, smooth and convex, and "
+                "have a minimiser."
+            )
+        return optimum
+
+
+def _fixed(random_state: Any) -> Any:
+    """A seed that gives every run the same graph and split. An integer gives those of `fit`."""
+    return random_state if isinstance(random_state, Integral) else draw_seed(random_state)
+
+
+def _check_names(given: dict[str, Any], known: list[str], subject: str) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(
+            f"compare_backends got the unexpected arguments {unknown}. With {subject} it takes "
+            f"backends, max_rounds, target, {', '.join(known)}."
+        )

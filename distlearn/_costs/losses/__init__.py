@@ -1,0 +1,1 @@
+"""Pointwise losses, a family a file."""

@@ -1,0 +1,90 @@
+"""Huber's loss with a jointly fitted scale, and the papers' smooth stand-in for it.
+
+Far from the fit a row has almost no curvature, which starves Newton's method when few rows are
+near. So while descending, each row keeps a `dual`: its slope as the last step predicted it,
+within (-1, 1). A far row counts as much as that prediction falls short (primal-dual Newton).
+At the optimum the prediction is right, and the curvature is the true one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from distlearn._costs.losses.base import Derivatives, Loss, ScaleTerms
+from distlearn._utils.arrays import Array
+
+# In units of the target's spread. A barrier that is exactly 0 above this keeps the scale
+# positive on an exact fit, and biases no other fit.
+SCALE_FLOOR = 1e-8
+
+
+def _inside_bounds(predicted: Array, dual: Array) -> Array:
+    """Move at most nine tenths of the way to -1 or 1."""
+    return np.clip(predicted, 0.1 * dual - 0.9, 0.1 * dual + 0.9)
+
+
+class HuberWithScale(Loss):
+    """scikit-learn's s + s H(r / s), in the margin and log s."""
+
+    fits_scale = True
+
+    def __init__(self, epsilon: float) -> None:
+        self.epsilon = epsilon
+
+    def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
+        residual = targets - margins[:, 0]
+        return self._derivatives(residual, np.exp(log_scale), np.sign(residual))
+
+    def guiding(self, margins: Array, targets: Array, log_scale: Array, memory: Any) -> Derivatives:
+        residual, scale = targets - margins[:, 0], np.exp(log_scale)
+        if memory is None:
+            return self._derivatives(residual, scale, np.zeros_like(residual))
+        dual, old_residual, old_scale, psi, second = memory
+        change = residual - old_residual - psi * (scale - old_scale)
+        predicted = (psi + second / 2 * change) / self.epsilon
+        return self._derivatives(residual, scale, _inside_bounds(predicted, dual))
+
+    def _derivatives(self, residual: Array, scale: Array, dual: Array) -> Derivatives:
+        psi = np.clip(residual / scale, -self.epsilon, self.epsilon)
+        reach = np.maximum(np.abs(residual) / self.epsilon, scale)
+        second = 2 / reach * np.where(reach > scale, 1 - dual * np.sign(residual), 1)
+        pull, lever = scale * (1 - psi**2), psi * scale
+        # The barrier is (floor - s)² / s below the floor.
+        depth = np.maximum(SCALE_FLOOR / scale, 1)
+        barrier_second = np.where(depth > 1, scale * (1 + depth**2), 0)
+        return Derivatives(
+            value=pull + 2 * psi * residual + scale * (depth - 1) ** 2,
+            slope=-2 * psi[:, None],
+            second=lambda a, b: second,
+            scale=ScaleTerms(
+                slope=pull + scale * (1 - depth**2),
+                cross=second * lever,
+                second=second * lever**2 + pull + barrier_second,
+            ),
+            memory=(dual, residual, scale, psi, second),
+        )
+
+
+class SmoothHuber(Loss):
+    """r² / (|r| + beta)."""
+
+    def __init__(self, beta: float) -> None:
+        self.beta = beta
+
+    def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
+        residual = margins[:, 0] - targets
+        size = np.abs(residual) + self.beta
+        near, far = self.beta / size, residual / size
+        slope = far * (1 + near)
+        return Derivatives(residual * far, slope[:, None], lambda a, b: 2 * near**2 / size)
+
+    def guiding(self, margins: Array, targets: Array, log_scale: Array, memory: Any) -> Derivatives:
+        exact, residual = self.exact(margins, targets, log_scale), margins[:, 0] - targets
+        dual = np.zeros_like(residual)
+        if memory is not None:
+            old_dual, old_residual, slope, second = memory
+            dual = _inside_bounds(slope + second * (residual - old_residual), old_dual)
+        second = 2 * (1 - dual * np.sign(residual)) / (np.abs(residual) + self.beta)
+        return exact._replace(
+            second=lambda a, b: second, memory=(dual, residual, exact.slope[:, 0], second)
+        )

@@ -1,0 +1,100 @@
+"""An agent's messages to and from its neighbours' actors."""
+
+import queue
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from distlearn._engines.dask.packing import unpack
+
+PAUSE = 0.05  # seconds between looks at whether to give up
+# These are in timeouts. They exceed one, so that the client can first name a frozen worker.
+NEIGHBOUR_LIMIT, CLIENT_LIMIT = 2, 4
+
+
+class Stopped(Exception):
+    """The client has ended the job."""
+
+
+class Unreachable(ConnectionError):
+    pass
+
+
+class Letter(NamedTuple):
+    sender: int
+    number: int  # calls may overtake each other
+    content: Any  # pickled, until it is collected
+
+
+class Mailbox:
+    def __init__(self, timeout: float) -> None:
+        self.timeout, self.stopped = timeout, threading.Event()
+        self.client_heard = time.monotonic()
+        self.inbox: queue.SimpleQueue[Letter] = queue.SimpleQueue()
+        self._early: dict[tuple[int, int], Any] = {}
+        self._sent, self._read = Counter[int](), Counter[int]()
+        self._unconfirmed: deque[tuple[int, float, Any]] = deque()
+
+    def connect(
+        self, agent: int, posts: dict[int, Callable[[Letter], Any]], names: Sequence[str]
+    ) -> None:
+        self.agent, self._posts, self._names = agent, posts, names
+
+    def send(self, target: int, content: Any) -> None:
+        letter = Letter(self.agent, self._sent[target], cloudpickle.dumps(content))
+        receipt = self._posts[target](letter)
+        self._sent[target] += 1
+        self._unconfirmed.append((target, time.monotonic(), receipt))
+
+    def receive(self, sender: int) -> Any:
+        """Wait for the next message from `sender`."""
+        wanted = sender, self._read[sender]
+        while wanted not in self._early:
+            for letter in self.collect(PAUSE):
+                self._early[letter.sender, letter.number] = letter.content
+        self._read[sender] += 1
+        return self._early.pop(wanted)
+
+    def collect(self, wait: float) -> list[Letter]:
+        """All that has come, waiting a while for the first."""
+        self.check()
+        try:
+            letters = [self.inbox.get(timeout=wait)]
+        except queue.Empty:
+            return []
+        letters += [self.inbox.get() for _ in range(self.inbox.qsize())]
+        return [
+            Letter(sender, number, unpack(content, "a neighbour's message"))
+            for sender, number, content in letters
+        ]
+
+    def flush(self) -> None:
+        """Wait until all that was sent has arrived."""
+        while self._unconfirmed:
+            self.check()
+            time.sleep(0.0005)
+
+    def check(self) -> None:
+        now, limit = time.monotonic(), NEIGHBOUR_LIMIT * self.timeout
+        if self.stopped.is_set():
+            raise Stopped
+        if now - self.client_heard > CLIENT_LIMIT * self.timeout:
+            raise Unreachable(
+                f"It heard nothing from the client for {CLIENT_LIMIT * self.timeout:g} s."
+            )
+        while self._unconfirmed:
+            target, sent, receipt = self._unconfirmed[0]
+            if not receipt.done() and now - sent < limit:
+                return
+            try:
+                receipt.result(timeout=limit if receipt.done() else 1)
+            except Exception:
+                raise Unreachable(f"It cannot reach its neighbour {self._names[target]}.") from None
+            self._unconfirmed.popleft()
+
+    def disconnect(self) -> None:
+        self._posts = {}

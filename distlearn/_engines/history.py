@@ -1,0 +1,101 @@
+"""Watching a run: its history, callbacks and progress. A watcher may end a run, never alter it."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from distlearn._program.program import Outcome
+from distlearn._program.task import Readout
+from distlearn._utils.arrays import Array
+from distlearn.backends._base import Ending
+
+
+class Sighting(NamedTuple):
+    rounds: int
+    bytes: int
+    seconds: float  # of the run itself, without the watching
+    agent_x: Array  # in the user's terms; NaN for an agent that is lost
+
+
+# Its reply is whether to end the run.
+Observer = Callable[[Sighting], bool | None]
+
+
+@dataclass
+class Run:
+    outcome: Outcome  # of all agents; `x` is NaN for those that are lost
+    rounds: int
+    bytes: int
+    history: pd.DataFrame
+    lost: list[int]
+
+
+class Watcher:
+    def __init__(self, verbose: int = 0, observer: Observer | None = None) -> None:
+        self._rows: list[tuple[int, int, float, float]] = []
+        self._observer = observer
+        self._bar = tqdm(unit=" iterations", desc="distlearn") if verbose else None
+        self._started = time.perf_counter()
+
+    def record(
+        self, rounds: int, n_bytes: int, x: Array, readout: Readout, objective: Callable[[], float]
+    ) -> Ending | None:
+        seconds = time.perf_counter() - self._started
+        with self.off_the_clock(), np.errstate(all="ignore"):
+            shared = x.strides[0] == 0  # one x, broadcast
+            user_x = x if shared and not self._observer else readout.user_x(x)
+            self.add_row(rounds, n_bytes, objective(), 0.0 if shared else disagreement(user_x))
+            enough = self._observer and self._observer(Sighting(rounds, n_bytes, seconds, user_x))
+        return Ending.MAX_ITER if enough else None
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        paused = time.perf_counter()
+        yield
+        self._started += time.perf_counter() - paused
+
+    def add_row(self, rounds: int, n_bytes: int, objective: float, apart: float) -> None:
+        self._rows.append((rounds, n_bytes, objective, apart))
+        if self._bar is not None:
+            self._bar.set_postfix(rounds=rounds, objective=f"{objective:.8g}", refresh=False)
+            self.show(len(self._rows))
+
+    def show(self, iterations: int) -> None:
+        if self._bar is not None:
+            self._bar.update(max(iterations - self._bar.n, 0))
+
+    def finish(self, outcome: Outcome, rounds: int, n_bytes: int, lost: list[int]) -> Run:
+        columns = {"rounds": np.int64, "bytes": np.int64, "objective": float, "disagreement": float}
+        history = {
+            name: np.array([row[i] for row in self._rows], dtype)
+            for i, (name, dtype) in enumerate(columns.items())
+        }
+        outcome.n_iter = len(self._rows)
+        return Run(outcome, rounds, n_bytes, pd.DataFrame(history), lost)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def present(agent_x: Array) -> Array:
+    """The rows of the agents that are not lost."""
+    kept = ~np.isnan(agent_x.reshape(len(agent_x), -1)).all(axis=1)
+    return agent_x if kept.all() or not kept.any() else agent_x[kept]
+
+
+def mean_of_agents(agent_x: Array) -> Array:
+    """Exactly the common value, where they agree."""
+    rows = present(agent_x)
+    return rows[0] + (rows - rows[0]).mean(axis=0)
+
+
+def disagreement(agent_x: Array) -> float:
+    """The root mean square distance of the agents from their mean."""
+    return float(np.sqrt(np.mean(np.sum((present(agent_x) - mean_of_agents(agent_x)) ** 2, 1))))

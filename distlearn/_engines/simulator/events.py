@@ -1,0 +1,63 @@
+"""The seeded event queue that drives asynchronous agents, and counts what they send."""
+
+import heapq
+from collections.abc import Sequence
+from itertools import count
+from random import Random
+from typing import Any, Protocol
+
+import numpy as np
+
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.impairments import copies_of, impairments
+from distlearn._network.exchange import Message
+
+
+class Agent(Protocol):
+    def receive(self, sender: int, content: Any) -> list[Message] | None:
+        """Take in a message, and return any replies."""
+
+
+class Events:
+    """Time is in rounds: a round is as many wakes as the network has agents."""
+
+    def __init__(self, hazards: Hazards, rng: np.random.Generator) -> None:
+        self.agents: Sequence[Agent] = []
+        self.crashed: frozenset[int] = frozenset()
+        self.n_agents, self.wakes, self.bytes, self.rng = len(hazards.wake_rates), 0, 0, rng
+        self._thresholds = np.cumsum(hazards.wake_rates / hazards.wake_rates.sum())[:-1]
+        self._impairments = impairments(hazards, Random(int(rng.integers(2**63))))
+        self._in_flight: list[tuple[float, int, int, int, Any]] = []
+        self._serial = count()
+
+    @property
+    def rounds(self) -> int:
+        return -(-self.wakes // self.n_agents)
+
+    def random_wakers(self) -> list[int]:
+        """Who wakes in one round, each in proportion to its rate."""
+        return np.searchsorted(self._thresholds, self.rng.random(self.n_agents)).tolist()
+
+    def tick(self) -> None:
+        """Move on to the next wake, and deliver what has fallen due."""
+        now = self.wakes / self.n_agents
+        self.wakes += 1
+        while self._in_flight and self._in_flight[0][0] <= now:
+            self._deliver(*heapq.heappop(self._in_flight)[2:])
+
+    def send(self, sender: int, messages: list[Message]) -> None:
+        """Lost packets are counted too: they were sent."""
+        now = (self.wakes - 1) / self.n_agents
+        for targets, content, n_bytes in messages:
+            self.bytes += n_bytes * len(targets)
+            for target in targets:
+                for delay in copies_of(self._impairments, (sender, target), now):
+                    if delay:
+                        arrival = now + delay, next(self._serial), sender, target, content
+                        heapq.heappush(self._in_flight, arrival)
+                    else:
+                        self._deliver(sender, target, content)
+
+    def _deliver(self, sender: int, target: int, content: Any) -> None:
+        if target not in self.crashed and (replies := self.agents[target].receive(sender, content)):
+            self.send(target, replies)

@@ -1,0 +1,65 @@
+"""Where the rows of a fit are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, is_classifier
+
+from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.history import Run, Watcher
+from distlearn._engines.simulator.engine import simulate
+from distlearn._estimators.blocks import computed
+from distlearn._estimators.inputs import record_columns
+from distlearn._estimators.partition import PARTITIONS, deal, read_sites
+from distlearn._estimators.running import Seeds
+from distlearn._network.graph import Network
+from distlearn._program.program import Plan
+from distlearn._rows.site_data import SiteData, category_warnings
+from distlearn._utils.arrays import Array
+
+
+class Holdings(ABC):
+    """Making one sets the estimator's `n_features_in_` and `feature_names_in_`."""
+
+    remote: bool
+    sites: list[Hashable] | None  # agents whose names the data dictates
+    real_sites: bool  # they are meaningful as clusters
+    n_samples: Array  # by agent, once `run` has ended
+    warnings: list[str]  # about how the rows were read
+
+    @abstractmethod
+    def run(
+        self, plan: Plan, network: Network, hazards: Hazards, seeds: Seeds, watcher: Watcher
+    ) -> Run: ...
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of whatever was taken for the fit."""
+
+
+class InMemory(Holdings):
+    remote = False
+
+    def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
+        X, y, weights, sites = computed([X, y, weights, sites])
+        data = SiteData.read(X, y, weights, labels=is_classifier(estimator), in_memory=True)
+        record_columns(estimator, data.layout)
+        self.X, self.y, self.weights = data.features, data.targets, data.weights
+        self.warnings = category_warnings([data.layout])
+        n_rows, self._partition = len(self.y), PARTITIONS[estimator.partition]
+        self.sites, self.real_sites = None, sites is not None
+        if sites is not None:
+            self._places, self.sites = read_sites(sites, n_rows)
+
+    def run(
+        self, plan: Plan, network: Network, hazards: Hazards, seeds: Seeds, watcher: Watcher
+    ) -> Run:
+        shards = deal(self.X, self.y, self.weights, self._owners(network, seeds), network.n_agents)
+        self.n_samples = np.array([sum(map(len, shard)) for shard in shards])
+        return simulate(plan, network, shards, hazards, seeds.faults, watcher)
+
+    def _owners(self, network: Network, seeds: Seeds) -> Array:
+        if self.sites is None:
+            return self._partition(self.y, network.n_agents, seeds.split)
+        return np.array([network.numbers[site] for site in self.sites])[self._places]

@@ -1,0 +1,1 @@
+"""Ways to average over edges, a protocol a file."""

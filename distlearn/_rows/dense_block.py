@@ -1,0 +1,57 @@
+"""Dense rows, copied once into the agreed coordinates."""
+
+import numpy as np
+
+from distlearn._rows.block import Block
+from distlearn._rows.rows import Moments, Rows
+from distlearn._utils.arrays import Array
+
+
+class DenseBlock(Block):
+    """Holds columns contiguously, so that weighting the rows runs along memory."""
+
+    def __init__(self, owners: list[int], chunks: list[Rows], storage: Array) -> None:
+        self.owners, self.columns = np.array(owners), storage
+        self.n_features = chunks[0].table.shape[1]
+        self.targets, self.weights = np.zeros((2, len(chunks), storage.shape[2]))
+        storage[:, self.n_features :] = 1
+        for i, chunk in enumerate(chunks):
+            n = len(chunk)
+            storage[i, : self.n_features, :n] = chunk.copy_features(
+                np.empty((n, self.n_features))
+            ).T
+            self.targets[i, :n], self.weights[i, :n] = chunk.targets, chunk.weights
+            if n < storage.shape[2]:  # pad with a real row, so as to add no overflow of our own
+                storage[i, :, n:], self.targets[i, n:] = storage[i, :, :1], chunk.targets[0]
+
+    def moments(self) -> list[Moments]:
+        features, weights = self.columns[:, : self.n_features], self.weights[:, :, None]
+        totals = self.weights.sum(axis=1)
+        deviations = features - features[:, :, :1]  # exactly 0 in a constant column
+        offsets = deviations @ weights / totals[:, None, None]
+        deviations -= offsets
+        squares = np.square(deviations, out=deviations) @ weights
+        return list(map(Moments, totals, features[:, :, 0] + offsets[:, :, 0], squares[:, :, 0]))
+
+    def standardise(self, centre: Array, inverse_scale: Array) -> None:
+        features = self.columns[:, : self.n_features]
+        features -= centre[:, None]
+        features *= inverse_scale[:, None]
+
+    def margins(self, coefficients: Array) -> Array:
+        return coefficients @ self.columns
+
+    def column_sums(self, factors: Array) -> Array:
+        return factors @ self.columns.swapaxes(1, 2)
+
+    def absolute_sums(self, factors: Array) -> Array:
+        return factors @ np.abs(self.columns).swapaxes(1, 2)
+
+    def gram(self, factors: Array) -> Array:
+        if factors.min() < 0:
+            return (self.columns * factors[:, None]) @ self.columns.swapaxes(1, 2)
+        scaled = self.columns * np.sqrt(factors)[:, None]
+        return scaled @ scaled.swapaxes(1, 2)  # NumPy sees the symmetry, and does half the work
+
+    def gram_diagonal(self, factors: Array) -> Array:
+        return (np.square(self.columns) @ factors[:, :, None])[:, :, 0]

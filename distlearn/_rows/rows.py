@@ -1,0 +1,66 @@
+"""An agent's rows as it holds them, and their column moments."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distlearn._utils.arrays import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table, which is never copied whole and never written to."""
+
+    table: Any  # an array or a CSR matrix
+    index: Array  # ascending
+    targets: Array  # these two line up with `index`
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, which: slice | Array) -> "Rows":
+        return Rows(self.table, self.index[which], self.targets[which], self.weights[which])
+
+    def copy_features(self, out: Array) -> Array:
+        """Write these rows of a dense table into `out`, by the quickest way that fits."""
+        table, first, last = self.table, self.index[0], self.index[-1]
+        if last - first + 1 == len(self):
+            out[...] = table[first : last + 1]
+        elif isinstance(table, np.ndarray) and table.flags.c_contiguous and table.dtype == float:
+            table.take(self.index, axis=0, out=out, mode="clip")  # the default mode would buffer
+        else:
+            out[...] = table[self.index]
+        return out
+
+    def where(self, mask: Array) -> "Rows":
+        return self if mask.all() else self[mask]
+
+    def with_targets(self, targets: Array) -> "Rows":
+        return replace(self, targets=targets)
+
+
+Shard = list[Rows]  # all that one agent holds
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted column means and squares about them. Adding pools them without cancellation."""
+
+    weight: float
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of_nothing(cls, n_columns: int) -> "Moments":
+        return cls(0.0, np.zeros(n_columns), np.zeros(n_columns))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not self.weight or not other.weight:
+            return self if self.weight else other
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight
+        with np.errstate(all="ignore"):  # whoever reads the total looks for overflow
+            squares = self.squares + other.squares + gap**2 * (self.weight * share)
+        return Moments(weight, self.mean + gap * share, squares)

@@ -1,0 +1,67 @@
+"""Sparse rows, which stay sparse."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from distlearn._rows.block import Block
+from distlearn._rows.rows import Moments, Rows
+from distlearn._utils.arrays import Array
+
+
+class SparseBlock(Block):
+    """One chunk, which stands for `matrix - shift` so that centring keeps it sparse."""
+
+    def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
+        self.owners, self.intercept = np.array([owner]), intercept
+        self.targets = chunk.targets[None].astype(float)
+        self.weights = chunk.weights[None].astype(float)
+        self.matrix = sparse.csr_array(chunk.table[chunk.index], dtype=float)
+        self.matrix.sum_duplicates()
+        self.shift = np.zeros(self.matrix.shape[1] + intercept)
+
+    def moments(self) -> list[Moments]:
+        (n_rows, n_columns), column = self.matrix.shape, self.matrix.indices
+        weights, total = np.repeat(self.weights[0], np.diff(self.matrix.indptr)), self.weights.sum()
+        full = np.bincount(column, minlength=n_columns) == n_rows
+        at_zero = np.where(full, 0, total - np.bincount(column, weights, n_columns)).clip(0)
+        mean = np.zeros(n_columns)
+        for _ in range(2):  # the second pass removes the rounding of the first
+            stored = np.bincount(column, weights * (self.matrix.data - mean[column]), n_columns)
+            mean = mean + (stored - at_zero * mean) / total
+        stored = np.bincount(column, weights * (self.matrix.data - mean[column]) ** 2, n_columns)
+        return [Moments(total, mean, stored + at_zero * mean**2)]
+
+    def standardise(self, centre: Array, inverse_scale: Array) -> None:
+        # A column whose centre outweighs its spread is mostly filled already, and would lose
+        # digits if its centre were taken off afterwards.
+        outright = np.where(np.abs(centre) * inverse_scale > 1, centre, 0)
+        ones = sparse.csr_array(np.ones((self.matrix.shape[0], 1)))
+        matrix = self.matrix - ones @ sparse.csr_array(outright[None])
+        matrix.data *= inverse_scale[matrix.indices]
+        self.matrix = sparse.hstack([matrix, ones], format="csr") if self.intercept else matrix
+        self.shift[: len(centre)] = (centre - outright) * inverse_scale
+
+    def margins(self, coefficients: Array) -> Array:
+        return (self.matrix @ coefficients[0].T - coefficients[0] @ self.shift).T[None]
+
+    def column_sums(self, factors: Array) -> Array:
+        return (factors[0] @ self.matrix - np.outer(factors[0].sum(axis=1), self.shift))[None]
+
+    def absolute_sums(self, factors: Array) -> Array:
+        shifts = np.outer(factors[0].sum(axis=1), np.abs(self.shift))
+        return (factors[0] @ abs(self.matrix) + shifts)[None]
+
+    def gram(self, factors: Array) -> Array:
+        product = (self.matrix.T @ self.matrix.multiply(factors.T).tocsr()).toarray()
+        cross = np.outer(factors[0] @ self.matrix - factors.sum() / 2 * self.shift, self.shift)
+        return (product - cross - cross.T)[None]
+
+    def gram_diagonal(self, factors: Array) -> Array:
+        cross = (2 * factors @ self.matrix - factors.sum() * self.shift) * self.shift
+        return factors @ self._squares - cross
+
+    @cached_property
+    def _squares(self) -> sparse.csr_array:
+        return self.matrix.power(2)
