@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._comparison.problems import Contest, CostContest, EstimatorContest
+from distlearn._comparison.problems import ComparedProblem, CostProblem, EstimatorProblem
 from distlearn._comparison.result import Comparison, Reading
-from distlearn._engines.history import Sighting, present
+from distlearn._engines.history import Snapshot, present
 from distlearn._estimators.base import DistributedLinearModel
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_count, check_number
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 ZERO = 1e-13  # an optimum this short cannot be told from 0
 
@@ -69,13 +69,13 @@ def compare_backends(
     check_count(max_rounds, "max_rounds", 1)
     check_number(target, "target", 0)
     labelled = _labelled(backends)
-    kind = EstimatorContest if isinstance(estimator, DistributedLinearModel) else CostContest
-    contest: Contest = kind(estimator, X, y, fit_params)
+    kind = EstimatorProblem if isinstance(estimator, DistributedLinearModel) else CostProblem
+    problem: ComparedProblem = kind(estimator, X, y, fit_params)
     for backend in labelled.values():  # so that a refusal comes before any long run
-        contest.run(backend, 1, None)
-    optimum = contest.optimum()
+        problem.run(backend, 1, None)
+    optimum = problem.optimum()
     readings = {
-        label: _measure(contest, backend, optimum, max_rounds, target)
+        label: _measure(problem, backend, optimum, max_rounds, target)
         for label, backend in labelled.items()
     }
     return Comparison(readings, target)
@@ -100,16 +100,16 @@ def _labelled(backends: Any) -> dict[Hashable, Any]:
 
 
 def _measure(
-    contest: Contest, backend: Any, optimum: Array, max_rounds: int, target: float
+    problem: ComparedProblem, backend: Any, optimum: Array, max_rounds: int, target: float
 ) -> list[Reading]:
     readings: list[Reading] = []
     unit = optimum @ optimum if np.linalg.norm(optimum) > ZERO else 1.0
 
-    def observe(sighting: Sighting) -> bool:
-        error = np.mean(np.sum((present(sighting.agent_x) - optimum) ** 2, axis=1)) / unit
-        readings.append(Reading(sighting.rounds, sighting.bytes, sighting.seconds, float(error)))
+    def observe(snapshot: Snapshot) -> bool:
+        error = np.mean(np.sum((present(snapshot.agent_x) - optimum) ** 2, axis=1)) / unit
+        readings.append(Reading(snapshot.rounds, snapshot.bytes, snapshot.seconds, float(error)))
         return bool(error <= target)
 
-    if contest.run(backend, max_rounds, observe) is Ending.DIVERGED and readings:
+    if problem.run(backend, max_rounds, observe) is StopReason.DIVERGED and readings:
         readings[-1] = readings[-1]._replace(relative_mse=np.inf)
     return readings

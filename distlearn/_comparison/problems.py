@@ -10,18 +10,18 @@ from distlearn._costs.functions import FunctionCosts, has_hessian
 from distlearn._engines.history import Observer
 from distlearn._engines.simulator.oracle import MAX_NEWTON_SIZE, TIGHT_TOLERANCES, tight_optimum
 from distlearn._estimators import minimize
-from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.running import draw_seed, explain
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 from distlearn.published._summed import Summed
 
 NO_OPTIMUM = "There is no optimum to measure the backends against."
 
 
-class Contest(ABC):
+class ComparedProblem(ABC):
     @abstractmethod
-    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> StopReason | None:
         """With no stopping rule but the observer's."""
 
     @abstractmethod
@@ -29,7 +29,7 @@ class Contest(ABC):
         """In the terms that the observer sees."""
 
 
-class EstimatorContest(Contest):
+class EstimatorProblem(ComparedProblem):
     def __init__(
         self, estimator: DistributedLinearModel, X: Any, y: Any, fit_params: dict[str, Any]
     ) -> None:
@@ -43,13 +43,13 @@ class EstimatorContest(Contest):
         self._sites, self._seed = fit_params.get("sites"), _fixed(estimator.random_state)
         self._n_features = 0
 
-    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> StopReason | None:
         max_iter = self._estimator.max_iter
         limits = {"max_iter": max_rounds if max_iter is None else max_iter, "tol": 0}
         attempt = self._attempt(
             self._sites, observer, backend=backend, max_rounds=max_rounds, **limits
         )
-        return attempt.run.outcome.ending
+        return attempt.run.outcome.stop_reason
 
     def optimum(self) -> Array:
         alone = {"n_agents": 1, "topology": "ring", "faults": None, "verbose": 0}
@@ -59,14 +59,14 @@ class EstimatorContest(Contest):
                 None, None, backend=backend, tol=tol, max_iter=None, max_rounds=None, **alone
             )
             outcome = run.outcome
-            if outcome.ending is Ending.CONVERGED:
-                assert outcome.readout is not None and outcome.x is not None
-                return outcome.readout.user_x(outcome.x)[0]
-            if outcome.ending is Ending.SEPARATED:
+            if outcome.stop_reason is StopReason.CONVERGED:
+                assert outcome.coordinates is not None and outcome.x is not None
+                return outcome.coordinates.user_x(outcome.x)[0]
+            if outcome.stop_reason is StopReason.SEPARATED:
                 break
         raise ValueError(f"{NO_OPTIMUM} {explain(plan, run)}")
 
-    def _attempt(self, sites: Any, observer: Observer | None, **params: Any) -> Attempt:
+    def _attempt(self, sites: Any, observer: Observer | None, **params: Any) -> FitResult:
         estimator = self._estimator._unfitted_copy()
         estimator.set_params(random_state=self._seed, cov_type=None, **params)
         attempt = estimator._attempt(*self._rows, sites, observer=observer)
@@ -74,7 +74,7 @@ class EstimatorContest(Contest):
         return attempt
 
 
-class CostContest(Contest):
+class CostProblem(ComparedProblem):
     def __init__(self, costs: Any, X: Any, y: Any, params: dict[str, Any]) -> None:
         if hasattr(costs, "fit") or X is not None or y is not None:
             raise ValueError(
@@ -88,14 +88,14 @@ class CostContest(Contest):
             raise ValueError("To compare backends on costs, pass the start as x0=...")
         self._seed = _fixed(params.get("random_state"))
 
-    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> Ending | None:
+    def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> StopReason | None:
         given = self._params.get
         limits = 0.0, max_rounds if given("max_iter") is None else given("max_iter"), max_rounds
         network = given("topology", "ring"), given("faults")
         _, _, run = minimize.attempt(
             self._costs, given("x0"), backend, *network, limits, self._seed, observer
         )
-        return run.outcome.ending
+        return run.outcome.stop_reason
 
     def optimum(self) -> Array:
         start = np.array(self._params["x0"], dtype=float, ndmin=2).mean(axis=0)

@@ -9,7 +9,7 @@ ROWS_A_COLUMN = 2_000  # with fewer, a sample is too noisy
 STILL, FAST = 0.1, 1.0  # the largest relative change of a row's curvature
 
 
-class Thrift:
+class HessianSampler:
     """Samples the rows while the descent moves fast, and reuses its work once that stands still."""
 
     def __init__(self) -> None:

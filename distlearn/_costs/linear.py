@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature, Evaluation
-from distlearn._costs.hessian_sampler import ROWS_A_COLUMN, Thrift
+from distlearn._costs.hessian_sampler import ROWS_A_COLUMN, HessianSampler
 from distlearn._costs.losses.base import Derivatives, Loss
 from distlearn._costs.regularizer import Regularizer
 from distlearn._rows.block import Block
@@ -40,7 +40,7 @@ class LinearCosts(Costs):
         self._tried: dict[Block, Any] = {}
         n_rows = sum(block.weights.size for block in design.blocks)
         plenty = loss.n_margins == 1 and n_rows >= ROWS_A_COLUMN * self.size
-        self._thrift = Thrift() if plenty else None
+        self._sampler = HessianSampler() if plenty else None
 
     def with_rows(self, design: Design, regularizer: Regularizer) -> "LinearCosts":
         """The same costs in other coordinates."""
@@ -48,10 +48,10 @@ class LinearCosts(Costs):
         return LinearCosts(design, self.loss, regularizer, *facts)
 
     def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
-        return self._evaluate(x, curvature, guiding=False)
+        return self._evaluate(x, curvature, surrogate=False)
 
     def try_point(self, x: Array, curvature: Curvature) -> Evaluation:
-        return self._evaluate(x, curvature, guiding=True)
+        return self._evaluate(x, curvature, surrogate=True)
 
     def keep_point(self) -> None:
         self._kept, self._tried = self._tried, {}
@@ -93,12 +93,12 @@ class LinearCosts(Costs):
         penalty = np.abs(shrinkage) + self.regularizer.diagonal
         return gradient + shrinkage, allowance + share * penalty
 
-    def derivatives(self, block: Block, x: Array, guiding: bool = False) -> Derivatives:
+    def derivatives(self, block: Block, x: Array, surrogate: bool = False) -> Derivatives:
         """Of each row's loss, before the row's weight."""
         point = self._margins(block, x), block.targets, x[block.owners, self._n_coefficients :]
-        if not guiding:
+        if not surrogate:
             return self.loss.exact(*point)
-        derivatives = self.loss.guiding(*point, self._kept.get(block))
+        derivatives = self.loss.surrogate(*point, self._kept.get(block))
         self._tried[block] = derivatives.memory
         return derivatives
 
@@ -127,9 +127,9 @@ class LinearCosts(Costs):
             matrix[:, -1, -1] = np.sum(weights * derivatives.scale.second, axis=1)
         return matrix
 
-    def _guiding_matrix(self, block: Block, derivatives: Derivatives) -> Array:
-        if self._thrift and isinstance(block, StreamedBlock) and derivatives.memory is None:
-            return self._thrift.gram(block, derivatives.second(0, 0))
+    def _surrogate_matrix(self, block: Block, derivatives: Derivatives) -> Array:
+        if self._sampler and isinstance(block, StreamedBlock) and derivatives.memory is None:
+            return self._sampler.gram(block, derivatives.second(0, 0))
         return self.matrix(block, derivatives)
 
     def _diagonal(self, block: Block, derivatives: Derivatives) -> Array:
@@ -143,18 +143,18 @@ class LinearCosts(Costs):
         coefficients = x[block.owners, : self._n_coefficients]
         return block.margins(coefficients.reshape(len(coefficients), self.loss.n_margins, -1))
 
-    def _evaluate(self, x: Array, curvature: Curvature, guiding: bool) -> Evaluation:
+    def _evaluate(self, x: Array, curvature: Curvature, surrogate: bool) -> Evaluation:
         shape, second_order = {
             Curvature.NONE: ((0,), lambda block, _: np.empty((len(block.owners), 0))),
             Curvature.DIAGONAL: ((self.size,), self._diagonal),
             Curvature.FULL: (
                 (self.size, self.size),
-                self._guiding_matrix if guiding else self.matrix,
+                self._surrogate_matrix if surrogate else self.matrix,
             ),
         }[curvature]
 
         def terms(block: Block) -> list[Array]:
-            derivatives = self.derivatives(block, x, guiding)
+            derivatives = self.derivatives(block, x, surrogate)
             value = np.sum(block.weights * derivatives.value, axis=1)
             return [value, self.gradient(block, derivatives), second_order(block, derivatives)]
 

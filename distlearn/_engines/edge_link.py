@@ -36,7 +36,7 @@ class EdgeLink(Link):
         terms = zip(weights.data[row], weights.indices[row], strict=True)
         return sum((weight * heard[other] for weight, other in terms), np.zeros(values.shape))
 
-    def gather(self, parts: Any) -> Any:
+    def reduce(self, parts: Any) -> Any:
         self.rounds += self.network.tree.height
         total = sum((self._receive(child) for child in self._children), parts[0])
         if self._parent < 0:
@@ -44,7 +44,7 @@ class EdgeLink(Link):
         self._send([self._parent], total)
         return None
 
-    def spread(self, message: Any) -> Any:
+    def broadcast(self, message: Any) -> Any:
         self.rounds += self.network.tree.height
         if self._parent >= 0:
             message = self._receive(self._parent)

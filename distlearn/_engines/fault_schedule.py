@@ -8,7 +8,7 @@ import numpy as np
 
 from distlearn._engines.faults import Faults
 from distlearn._network.graph import Network
-from distlearn._network.survivors import Losses
+from distlearn._network.survivors import Failures
 from distlearn._utils.checks import check_count, check_number, list_names
 
 LONGEST_WAIT = 100_000  # rounds; by default a longer outage counts as one that never ends
@@ -21,7 +21,7 @@ class Outage(NamedTuple):
     for_good: bool
 
 
-class Hazards:
+class FaultSchedule:
     def __init__(self, faults: Faults | None, network: Network, bounded: bool = False) -> None:
         """`bounded` says that the user's own `max_rounds` will end any wait."""
         if faults is not None and not isinstance(faults, Faults):
@@ -59,10 +59,10 @@ class Hazards:
         }
         return frozenset(name for name, value in used.items() if value) if self.declared else None
 
-    def losses_by(self, moment: float) -> Losses:
+    def failures_by(self, moment: float) -> Failures:
         gone = [each.links for each in self.outages if each.for_good and each.first <= moment]
         crashed = (agent for agent, when in self.crashes.items() if when <= moment)
-        return Losses(frozenset(crashed), frozenset().union(*gone))
+        return Failures(frozenset(crashed), frozenset().union(*gone))
 
     def patience(self) -> int:
         """Rounds that one step may take, outages aside, before the fit counts as stuck."""

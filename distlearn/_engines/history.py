@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from distlearn._program.program import Outcome
-from distlearn._program.task import Readout
+from distlearn._program.program import SolverState
+from distlearn._program.task import Coordinates
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 
-class Sighting(NamedTuple):
+class Snapshot(NamedTuple):
     rounds: int
     bytes: int
     seconds: float  # of the run itself, without the watching
@@ -24,19 +24,19 @@ class Sighting(NamedTuple):
 
 
 # Its reply is whether to end the run.
-Observer = Callable[[Sighting], bool | None]
+Observer = Callable[[Snapshot], bool | None]
 
 
 @dataclass
-class Run:
-    outcome: Outcome  # of all agents; `x` is NaN for those that are lost
+class RunResult:
+    outcome: SolverState  # of all agents; `x` is NaN for those that are lost
     rounds: int
     bytes: int
     history: pd.DataFrame
     lost: list[int]
 
 
-class Watcher:
+class HistoryRecorder:
     def __init__(self, verbose: int = 0, observer: Observer | None = None) -> None:
         self._rows: list[tuple[int, int, float, float]] = []
         self._observer = observer
@@ -44,15 +44,20 @@ class Watcher:
         self._started = time.perf_counter()
 
     def record(
-        self, rounds: int, n_bytes: int, x: Array, readout: Readout, objective: Callable[[], float]
-    ) -> Ending | None:
+        self,
+        rounds: int,
+        n_bytes: int,
+        x: Array,
+        coordinates: Coordinates,
+        objective: Callable[[], float],
+    ) -> StopReason | None:
         seconds = time.perf_counter() - self._started
         with self.off_the_clock(), np.errstate(all="ignore"):
             shared = x.strides[0] == 0  # one x, broadcast
-            user_x = x if shared and not self._observer else readout.user_x(x)
+            user_x = x if shared and not self._observer else coordinates.user_x(x)
             self.add_row(rounds, n_bytes, objective(), 0.0 if shared else disagreement(user_x))
-            enough = self._observer and self._observer(Sighting(rounds, n_bytes, seconds, user_x))
-        return Ending.MAX_ITER if enough else None
+            enough = self._observer and self._observer(Snapshot(rounds, n_bytes, seconds, user_x))
+        return StopReason.MAX_ITER if enough else None
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
@@ -70,14 +75,14 @@ class Watcher:
         if self._bar is not None:
             self._bar.update(max(iterations - self._bar.n, 0))
 
-    def finish(self, outcome: Outcome, rounds: int, n_bytes: int, lost: list[int]) -> Run:
+    def finish(self, outcome: SolverState, rounds: int, n_bytes: int, lost: list[int]) -> RunResult:
         columns = {"rounds": np.int64, "bytes": np.int64, "objective": float, "disagreement": float}
         history = {
             name: np.array([row[i] for row in self._rows], dtype)
             for i, (name, dtype) in enumerate(columns.items())
         }
         outcome.n_iter = len(self._rows)
-        return Run(outcome, rounds, n_bytes, pd.DataFrame(history), lost)
+        return RunResult(outcome, rounds, n_bytes, pd.DataFrame(history), lost)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -4,23 +4,25 @@ from collections import defaultdict
 from collections.abc import Callable
 from random import Random
 
-from distlearn._engines.fault_schedule import Hazards, Outage
+from distlearn._engines.fault_schedule import FaultSchedule, Outage
 
 Delays = tuple[float, ...]
 Impairment = Callable[[tuple[int, int], float, Delays], Delays]  # of a link, a time and the copies
 
 
-def impairments(hazards: Hazards, random: Random) -> list[Impairment]:
+def impairments(fault_schedule: FaultSchedule, random: Random) -> list[Impairment]:
     parts = []
-    if hazards.outages:
-        parts.append(_outages(hazards.outages))
-    if hazards.loss:
-        bursty = hazards.burst * (1 - hazards.loss) > 1
-        parts.append(_bursts(hazards, random) if bursty else _loss(hazards.loss, random))
-    if hazards.duplicate:
-        parts.append(_duplicates(hazards.duplicate, random))
-    if hazards.delay:
-        parts.append(_delay(hazards.delay, random))
+    if fault_schedule.outages:
+        parts.append(_outages(fault_schedule.outages))
+    if fault_schedule.loss:
+        bursty = fault_schedule.burst * (1 - fault_schedule.loss) > 1
+        parts.append(
+            _bursts(fault_schedule, random) if bursty else _loss(fault_schedule.loss, random)
+        )
+    if fault_schedule.duplicate:
+        parts.append(_duplicates(fault_schedule.duplicate, random))
+    if fault_schedule.delay:
+        parts.append(_delay(fault_schedule.delay, random))
     return parts
 
 
@@ -49,12 +51,12 @@ def _loss(share: float, random: Random) -> Impairment:
     return lambda link, now, delays: () if random.random() < share else delays
 
 
-def _bursts(hazards: Hazards, random: Random) -> Impairment:
+def _bursts(fault_schedule: FaultSchedule, random: Random) -> Impairment:
     """Gilbert's two-state chain, with the declared share of losses and length of runs."""
     chance_after = {
-        None: hazards.loss,
-        True: 1 - 1 / hazards.burst,
-        False: hazards.loss / (1 - hazards.loss) / hazards.burst,
+        None: fault_schedule.loss,
+        True: 1 - 1 / fault_schedule.burst,
+        False: fault_schedule.loss / (1 - fault_schedule.loss) / fault_schedule.burst,
     }
     lost: dict[tuple[int, int], bool] = {}
 

@@ -13,8 +13,8 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._engines.fault_schedule import Hazards
-from distlearn._engines.history import Observer, Run, Watcher, mean_of_agents
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder, Observer, RunResult, mean_of_agents
 from distlearn._engines.simulator.engine import simulated_load
 from distlearn._estimators import inference, lazy, storage
 from distlearn._estimators.blocks import computed
@@ -24,29 +24,29 @@ from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import (
     Seeds,
     explain,
-    explain_losses,
+    explain_crashes,
     explain_rounding,
     make_plan,
 )
-from distlearn._estimators.sources import Holdings, InMemory
+from distlearn._estimators.sources import DataSource, MemorySource
 from distlearn._estimators.topology import build_network, count_agents
 from distlearn._network.graph import Network
 from distlearn._program.choice import read_backend
-from distlearn._program.coordinates import Frame
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._program.program import Plan
 from distlearn._rows.pairing import is_dask
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_count, check_flag
 from distlearn._utils.stored import add_new_parameters
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 
-class Attempt(NamedTuple):
+class FitResult(NamedTuple):
     plan: Plan
     network: Network
-    holdings: Holdings
-    run: Run
+    source: DataSource
+    run: RunResult
 
 
 class DistributedLinearModel(BaseEstimator, ABC):
@@ -176,10 +176,10 @@ class DistributedLinearModel(BaseEstimator, ABC):
         """What the loss and the penalty ask of a backend."""
 
     @abstractmethod
-    def _adopt_model(self, attempt: Attempt) -> None:
+    def _adopt_model(self, attempt: FitResult) -> None:
         """Set `coef_`, `intercept_` and whatever else belongs to this model."""
 
-    def _advice(self, ending: Ending | None) -> str:
+    def _advice(self, stop_reason: StopReason | None) -> str:
         return ""
 
     def _unfitted_copy(self) -> Self:
@@ -201,7 +201,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         sites: Any = None,
         start: WarmStart | None = None,
         observer: Observer | None = None,
-    ) -> Attempt:
+    ) -> FitResult:
         for name in "fit_intercept", "standardize", "warm_start":
             check_flag(getattr(self, name), name)
         check_choice(self.partition, "partition", PARTITIONS)
@@ -211,8 +211,8 @@ class DistributedLinearModel(BaseEstimator, ABC):
         )
         self._check_model()
         seeds = Seeds.of(self.random_state)
-        with closing(self._holdings(X, y, sample_weight, sites)) as holdings:
-            inference.check_clusters(self.cov_type, holdings)
+        with closing(self._source(X, y, sample_weight, sites)) as source:
+            inference.check_clusters(self.cov_type, source)
             same_width = start and start.slopes.shape[1] == self.n_features_in_
             task = self._task(
                 n_features=self.n_features_in_,
@@ -220,60 +220,69 @@ class DistributedLinearModel(BaseEstimator, ABC):
                 standardize=bool(self.standardize),
                 cov_type=self.cov_type,
                 warm_start=start if same_width else None,
-                real_sites=holdings.real_sites,
+                real_sites=source.real_sites,
             )
-            if not holdings.remote:  # A large graph takes long to build, so this comes first.
-                n_agents = count_agents(self.topology, self.n_agents, holdings.sites)
+            if not source.remote:  # A large graph takes long to build, so this comes first.
+                n_agents = count_agents(self.topology, self.n_agents, source.sites)
                 task.check_size(simulated_load(n_agents), read_backend(self.backend))
-            network = build_network(self.topology, self.n_agents, holdings.sites, seeds.graph)
-            hazards = Hazards(self.faults, network, bounded=self.max_rounds is not None)
+            network = build_network(self.topology, self.n_agents, source.sites, seeds.graph)
+            fault_schedule = FaultSchedule(
+                self.faults, network, bounded=self.max_rounds is not None
+            )
             limits = self.tol, self.max_iter, self.max_rounds
-            conditions = {"remote": holdings.remote, **self._conditions()}
-            plan = make_plan(task, self.backend, network, hazards, *limits, **conditions)
-            with closing(Watcher(self.verbose, observer)) as watcher:
-                run = holdings.run(plan, network, hazards, seeds, watcher)
-        return Attempt(plan, network, holdings, run)
+            conditions = {"remote": source.remote, **self._conditions()}
+            plan = make_plan(task, self.backend, network, fault_schedule, *limits, **conditions)
+            with closing(HistoryRecorder(self.verbose, observer)) as recorder:
+                run = source.run(plan, network, fault_schedule, seeds, recorder)
+        return FitResult(plan, network, source, run)
 
-    def _holdings(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> Holdings:
+    def _source(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> DataSource:
         if isinstance(X, Federation) or is_dask(X):
-            from distlearn._estimators.remote import OnWorkers  # loads Dask
+            from distlearn._estimators.remote import DaskSource  # loads Dask
 
-            return OnWorkers(self, X, y, sample_weight, sites)
-        return InMemory(self, X, y, sample_weight, sites)
+            return DaskSource(self, X, y, sample_weight, sites)
+        return MemorySource(self, X, y, sample_weight, sites)
 
-    def _adopt(self, attempt: Attempt) -> list[tuple[str, type[Warning]]]:
+    def _adopt(self, attempt: FitResult) -> list[tuple[str, type[Warning]]]:
         """Set the fitted attributes, and return what the user must be warned of."""
-        plan, network, holdings, run = attempt
+        plan, network, source, run = attempt
         outcome = run.outcome
-        if outcome.ending is Ending.DIVERGED:
+        if outcome.stop_reason is StopReason.DIVERGED:
             raise ValueError(explain(plan, run))
-        self.converged_ = outcome.ending is Ending.CONVERGED
-        self.graph_, self.agent_n_samples_ = network.graph, holdings.n_samples
+        self.converged_ = outcome.stop_reason is StopReason.CONVERGED
+        self.graph_, self.agent_n_samples_ = network.graph, source.n_samples
         self.n_iter_, self.n_rounds_, self.n_bytes_ = outcome.n_iter, run.rounds, run.bytes
         self.history_ = run.history
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
         self._adopt_model(attempt)
-        messages = [*holdings.warnings, *(outcome.readout.warnings if outcome.readout else ())]
+        messages = [
+            *source.warnings,
+            *(outcome.coordinates.warnings if outcome.coordinates else ()),
+        ]
         columns = getattr(self, "feature_names_in_", getattr(self, "_columns_", ()))
-        if isinstance(outcome.readout, Frame) and outcome.x is not None and self.converged_:
-            messages += explain_rounding(outcome.readout, outcome.x, columns)
+        if (
+            isinstance(outcome.coordinates, LinearCoordinates)
+            and outcome.x is not None
+            and self.converged_
+        ):
+            messages += explain_rounding(outcome.coordinates, outcome.x, columns)
         if run.lost:
-            messages.append(f"{explain_losses(network, run)} They are listed in lost_sites_.")
+            messages.append(f"{explain_crashes(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:
             messages += inference.adopt_covariance(self, outcome)
         notices: list[tuple[str, type[Warning]]] = [(each, UserWarning) for each in messages]
         if not self.converged_:
-            cause = explain(plan, run, columns) + self._advice(outcome.ending)
+            cause = explain(plan, run, columns) + self._advice(outcome.stop_reason)
             notices.append((cause, ConvergenceWarning))
         return notices
 
-    def _adopt_coefficients(self, run: Run, n_agents: int, n_rows: int) -> None:
+    def _adopt_coefficients(self, run: RunResult, n_agents: int, n_rows: int) -> None:
         """As (rows, features) and (rows,); all zeros if the agents never got past the set-up."""
-        frame, x = run.outcome.readout, run.outcome.x
+        coordinates, x = run.outcome.coordinates, run.outcome.x
         slopes = np.zeros((n_agents, n_rows, self.n_features_in_))
         intercepts = np.zeros((n_agents, n_rows))
-        if isinstance(frame, Frame) and x is not None:
-            slopes, intercepts = frame.coefficients(x)
+        if isinstance(coordinates, LinearCoordinates) and x is not None:
+            slopes, intercepts = coordinates.coefficients(x)
         self.agent_coef_, self.agent_intercept_ = slopes, intercepts
         self.coef_: Any = mean_of_agents(slopes)
         self.intercept_: Any = mean_of_agents(intercepts)

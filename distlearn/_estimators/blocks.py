@@ -13,7 +13,7 @@ from distlearn._rows.pairing import held_blocks, is_dask, paired_blocks
 from distlearn._utils.arrays import Array
 
 if TYPE_CHECKING:
-    from distlearn._engines.dask.actor_pool import Crew
+    from distlearn._engines.dask.actor_pool import ActorPool
 
 
 class Partitions(NamedTuple):
@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
 
 @contextmanager
-def current_crew() -> Iterator["Crew | None"]:
+def current_crew() -> Iterator["ActorPool | None"]:
     """A crew if Dask would compute on a cluster, so that the waits have limits."""
     import dask
 
@@ -47,10 +47,10 @@ def current_crew() -> Iterator["Crew | None"]:
     if client is None or not isinstance(client, Client):
         yield None
         return
-    from distlearn._engines.dask.actor_pool import Crew
+    from distlearn._engines.dask.actor_pool import ActorPool
 
-    with closing(Crew(client)) as crew:
-        yield crew
+    with closing(ActorPool(client)) as actor_pool:
+        yield actor_pool
 
 
 def computed(values: Sequence[Any]) -> list[Any]:
@@ -58,29 +58,33 @@ def computed(values: Sequence[Any]) -> list[Any]:
     values = collect_polars(values)
     if not (lazy := [each for each in values if is_dask(each)]):
         return values
-    with current_crew() as crew:
-        blocks = _persist(crew, _plan(crew, lazy, any_eager(values)))
-        if crew is not None:
-            blocks = [crew.results(futures, crew.names) for futures in blocks]
+    with current_crew() as actor_pool:
+        blocks = _persist(actor_pool, _plan(actor_pool, lazy, any_eager(values)))
+        if actor_pool is not None:
+            blocks = [actor_pool.results(futures, actor_pool.names) for futures in blocks]
     tables = map(concatenate, blocks)
     return [next(tables) if is_dask(each) else each for each in values]
 
 
 def spans(
-    crew: "Crew | None", X: Any, y: Any, weights: Any, reduce: Callable[[Any], Any] | None = None
+    actor_pool: "ActorPool | None",
+    X: Any,
+    y: Any,
+    weights: Any,
+    reduce: Callable[[Any], Any] | None = None,
 ) -> list[Span]:
     """Pair the rows of a Dask X with y and the weights, however those are cut up.
 
     With `reduce`, only what that makes of each block of X is kept.
     """
     _, y, weights = given = collect_polars([X, y, weights])
-    arrays = _plan(crew, [each for each in given if is_dask(each)], any_eager(given))
+    arrays = _plan(actor_pool, [each for each in given if is_dask(each)], any_eager(given))
     if reduce is not None:
         arrays[0] = arrays[0].map_blocks(reduce, meta=np.empty((0,) * arrays[0].ndim))
-    blocks = iter(_persist(crew, arrays))
-    features = _locate(crew, next(blocks))
-    targets = _locate(crew, next(blocks)) if is_dask(y) else _in_memory(y)
-    repeats = _locate(crew, next(blocks)) if is_dask(weights) else weights
+    blocks = iter(_persist(actor_pool, arrays))
+    features = _locate(actor_pool, next(blocks))
+    targets = _locate(actor_pool, next(blocks)) if is_dask(y) else _in_memory(y)
+    repeats = _locate(actor_pool, next(blocks)) if is_dask(weights) else weights
     if not (isinstance(repeats, Partitions) or repeats is None or is_scalar(repeats)):
         repeats = _in_memory(repeats)
     n_rows = features.starts[-1]
@@ -98,32 +102,34 @@ def spans(
     ]
 
 
-def _plan(crew: "Crew | None", collections: list[Any], beside_eager: bool) -> list[Any]:
+def _plan(actor_pool: "ActorPool | None", collections: list[Any], beside_eager: bool) -> list[Any]:
     plan = partial(paired_blocks, collections, beside_eager)
-    if crew is None:
+    if actor_pool is None:
         return plan()
     from distlearn._engines.dask.cluster import BUSY_LIMIT, Cluster
 
     # To plan a sort, Dask runs tasks that find where its partitions should end.
-    return Cluster(crew.client).call(plan, "plan how to compute the rows", limit=BUSY_LIMIT)
+    return Cluster(actor_pool.client).call(plan, "plan how to compute the rows", limit=BUSY_LIMIT)
 
 
-def _persist(crew: "Crew | None", arrays: list[Any]) -> list[list[Any]]:
+def _persist(actor_pool: "ActorPool | None", arrays: list[Any]) -> list[list[Any]]:
     import dask
 
-    if crew is None:
+    if actor_pool is None:
         return [held_blocks(each) for each in dask.persist(*arrays)]
-    blocks = [held_blocks(each) for each in crew.persist(arrays)]
-    crew.settle([future for futures in blocks for future in futures], crew.names)
+    blocks = [held_blocks(each) for each in actor_pool.persist(arrays)]
+    actor_pool.settle([future for futures in blocks for future in futures], actor_pool.names)
     return blocks
 
 
-def _locate(crew: "Crew | None", parts: list[Any]) -> Partitions:
-    if crew is None:
+def _locate(actor_pool: "ActorPool | None", parts: list[Any]) -> Partitions:
+    if actor_pool is None:
         return Partitions(parts, [], np.cumsum([0, *map(_length, parts)]))
-    workers = crew.holders(parts)
-    counts = [crew.submit(_length, f, worker=at) for f, at in zip(parts, workers, strict=True)]
-    return Partitions(parts, workers, np.cumsum([0, *crew.results(counts, workers)]))
+    workers = actor_pool.holders(parts)
+    counts = [
+        actor_pool.submit(_length, f, worker=at) for f, at in zip(parts, workers, strict=True)
+    ]
+    return Partitions(parts, workers, np.cumsum([0, *actor_pool.results(counts, workers)]))
 
 
 def _in_memory(values: Any) -> Partitions:

@@ -15,7 +15,7 @@ from distlearn._estimators.site_scores import score_site
 from distlearn._utils.checks import check_count, list_names
 
 if TYPE_CHECKING:
-    from distlearn._engines.dask.actor_pool import Crew
+    from distlearn._engines.dask.actor_pool import ActorPool
 
 
 class Federation:
@@ -98,15 +98,15 @@ class Federation:
             A value for each site. It is NaN, with a warning, where the scorer needs a class that
             the site lacks.
         """
-        from distlearn._engines.dask.actor_pool import Crew
+        from distlearn._engines.dask.actor_pool import ActorPool
 
         check_is_fitted(model)
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise ValueError(f"scoring must be one name or function; got {scoring!r}.")
         scorer = check_scoring(model, scoring)
-        with closing(Crew(self._client)) as crew:
-            self._hire(crew)
-            results = crew.work(
+        with closing(ActorPool(self._client)) as actor_pool:
+            self._start_actors(actor_pool)
+            results = actor_pool.work(
                 partial(score_site, model=model, scorer=scorer, min_rows=self._min_rows)
             )
         if len({tuple(each.columns) for each in results.values() if each.columns}) > 1:
@@ -125,16 +125,16 @@ class Federation:
     def __repr__(self) -> str:
         return f"Federation(sites=[{list_names(self._loaders)}], min_rows={self._min_rows})"
 
-    def _hire(self, crew: "Crew") -> None:
+    def _start_actors(self, actor_pool: "ActorPool") -> None:
         """Start an agent at each site, which holds that site's loader."""
-        hosts = {site: at for site in self._loaders if (at := crew.address_of(site))}
+        hosts = {site: at for site in self._loaders if (at := actor_pool.address_of(site))}
         if absent := [site for site in self._loaders if site not in hosts]:
             raise ValueError(
                 f"No Dask worker is named {list_names(absent)}. The cluster has "
-                f"{list_names(crew.names.values(), most=30) or 'none'}. Start one with "
+                f"{list_names(actor_pool.names.values(), most=30) or 'none'}. Start one with "
                 "`dask worker --name`, or leave the site out with select."
             )
-        crew.hire({site: (hosts[site], loader) for site, loader in self._loaders.items()})
+        actor_pool.start({site: (hosts[site], loader) for site, loader in self._loaders.items()})
 
 
 MISSING_EXTRA = 'This needs the dask extra: run pip install ".[dask]" in a clone of distlearn.'

@@ -9,11 +9,11 @@ from sklearn.linear_model import HuberRegressor
 from distlearn._engines.faults import Faults
 from distlearn._engines.history import mean_of_agents
 from distlearn._estimators import conversion
-from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.lazy import blockwise
-from distlearn._estimators.sources import InMemory
-from distlearn._program.coordinates import Frame
+from distlearn._estimators.sources import MemorySource
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.huber import HuberTask
 from distlearn._utils.checks import check_choice, check_number
 
@@ -181,17 +181,21 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
     def _conditions(self) -> dict[str, bool]:
         return {"kinked": self.loss == "huber"}
 
-    def _adopt_model(self, attempt: Attempt) -> None:
+    def _adopt_model(self, attempt: FitResult) -> None:
         self._adopt_coefficients(attempt.run, attempt.network.n_agents, 1)
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         self.agent_coef_ = self.agent_coef_[:, 0]
         self.agent_intercept_ = self.agent_intercept_[:, 0]
         if self.loss != "huber":
             return
-        frame, x, rows = attempt.run.outcome.readout, attempt.run.outcome.x, attempt.holdings
+        coordinates, x, rows = (
+            attempt.run.outcome.coordinates,
+            attempt.run.outcome.x,
+            attempt.source,
+        )
         self.scale_ = 1.0
-        if isinstance(frame, Frame) and x is not None:
-            self.scale_ = float(mean_of_agents(frame.scale(x)))
-        if isinstance(rows, InMemory):
+        if isinstance(coordinates, LinearCoordinates) and x is not None:
+            self.scale_ = float(mean_of_agents(coordinates.scale(x)))
+        if isinstance(rows, MemorySource):
             residuals = rows.y - rows.X @ self.coef_ - self.intercept_
             self.outliers_ = np.abs(residuals) > self.epsilon * self.scale_

@@ -8,24 +8,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from distlearn._estimators.sources import Holdings
+from distlearn._estimators.sources import DataSource
 from distlearn._program.covariance import Covariance
-from distlearn._program.program import Outcome
+from distlearn._program.program import SolverState
 from distlearn._utils.checks import check_number, list_names
 
 FEWEST_CLUSTERS = 10
 NOTABLE_SHRINKAGE = 0.1  # of a standard error
 
 
-def check_clusters(cov_type: str | None, holdings: Holdings) -> None:
-    if cov_type == "cluster" and not (holdings.real_sites and len(holdings.sites or ()) > 1):
+def check_clusters(cov_type: str | None, source: DataSource) -> None:
+    if cov_type == "cluster" and not (source.real_sites and len(source.sites or ()) > 1):
         raise ValueError(
             "cov_type='cluster' needs at least two real sites. Pass sites= or a Federation to fit, "
             "or use cov_type='HC0'."
         )
 
 
-def adopt_covariance(model: Any, outcome: Outcome) -> list[str]:
+def adopt_covariance(model: Any, outcome: SolverState) -> list[str]:
     """Set `covariance_` and what `summary` warns of, and return the fit's own warnings."""
     n_rows = max(len(np.atleast_2d(model.coef_)) - 1, 1)
     n_terms = n_rows * (model.n_features_in_ + model.fit_intercept)

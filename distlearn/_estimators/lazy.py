@@ -85,13 +85,13 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         read_targets(y, 0, labels=False)
     on_block, _ = _block_predictor(model, "predict", X)
     add_up = partial(_block_sums, model.classes_ if is_classifier(model) else None)
-    with current_crew() as crew:
-        blocks = spans(crew, X, y, sample_weight, reduce=on_block)
-        if crew is None:
+    with current_crew() as actor_pool:
+        blocks = spans(actor_pool, X, y, sample_weight, reduce=on_block)
+        if actor_pool is None:
             sums = [add_up(*span[1:]) for span in blocks]
         else:
-            futures = [crew.submit(add_up, *span[1:], worker=span.worker) for span in blocks]
-            sums = crew.results(futures, {span.worker for span in blocks})
+            futures = [actor_pool.submit(add_up, *span[1:], worker=span.worker) for span in blocks]
+            sums = actor_pool.results(futures, {span.worker for span in blocks})
     loss = sum(each for each, _ in sums)
     targets = sum((each for _, each in sums), Moments.of_nothing(1))
     if not targets.weight:

@@ -11,14 +11,14 @@ from sklearn.linear_model import LogisticRegression
 
 from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
-from distlearn._estimators.base import Attempt, DistributedLinearModel
+from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.lazy import blockwise
-from distlearn._estimators.sources import InMemory
-from distlearn._program.coordinates import Frame
+from distlearn._estimators.sources import MemorySource
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.logistic import LogisticTask
 from distlearn._utils.checks import check_choice, check_number
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 
 @with_shared_docs
@@ -244,18 +244,18 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
     def _conditions(self) -> dict[str, bool]:
         return {"l1": self.l1_ratio / self.C > 0}
 
-    def _adopt_model(self, attempt: Attempt) -> None:
-        frame, holdings = attempt.run.outcome.readout, attempt.holdings
-        if isinstance(frame, Frame):
-            self.classes_: Any = frame.target.classes
+    def _adopt_model(self, attempt: FitResult) -> None:
+        coordinates, source = attempt.run.outcome.coordinates, attempt.source
+        if isinstance(coordinates, LinearCoordinates):
+            self.classes_: Any = coordinates.target.classes
         else:  # the agents never agreed on the classes
-            assert isinstance(holdings, InMemory)
-            self.classes_ = _classes_of(holdings.y)
+            assert isinstance(source, MemorySource)
+            self.classes_ = _classes_of(source.y)
         n_rows = 1 if len(self.classes_) == 2 else len(self.classes_)
         self._adopt_coefficients(attempt.run, attempt.network.n_agents, n_rows)
 
-    def _advice(self, ending: Ending | None) -> str:
-        if np.inf == self.C and ending in (Ending.MAX_ITER, Ending.STALLED):
+    def _advice(self, stop_reason: StopReason | None) -> str:
+        if np.inf == self.C and stop_reason in (StopReason.MAX_ITER, StopReason.STALLED):
             return " With no penalty the cause may be separation of the classes: try a finite C."
         return ""
 

@@ -10,17 +10,23 @@ from scipy.optimize import OptimizeResult
 from sklearn.exceptions import ConvergenceWarning
 
 from distlearn._costs.functions import FunctionCosts, has_hessian
-from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.faults import Faults
-from distlearn._engines.history import Observer, Run, Sighting, Watcher, mean_of_agents
+from distlearn._engines.history import (
+    HistoryRecorder,
+    Observer,
+    RunResult,
+    Snapshot,
+    mean_of_agents,
+)
 from distlearn._engines.simulator.engine import simulate
-from distlearn._estimators.running import Seeds, explain, explain_losses, make_plan
+from distlearn._estimators.running import Seeds, explain, explain_crashes, make_plan
 from distlearn._estimators.topology import build_network
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 
 def minimize(
@@ -79,36 +85,39 @@ def minimize(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of agent_x, or None; got {callback!r}.")
 
-    def observer(sighting: Sighting) -> None:
+    def observer(snapshot: Snapshot) -> None:
         if callback is not None:
-            callback(np.array(sighting.agent_x))
+            callback(np.array(snapshot.agent_x))
 
     costs = read_costs(costs)
     limits = tol, max_iter, max_rounds
     plan, network, run = attempt(
         costs, x0, backend, topology, faults, limits, random_state, observer
     )
-    message, ending = explain(plan, run), run.outcome.ending
-    if ending is Ending.DIVERGED and plan.backend._tuning_free:
+    message, stop_reason = explain(plan, run), run.outcome.stop_reason
+    if stop_reason is StopReason.DIVERGED and plan.backend._tuning_free:
         raise ValueError(f"{message} Choose another x0.")
     if run.lost:
-        warnings.warn(explain_losses(network, run), stacklevel=2)
-        message += f" {explain_losses(network, run)}"
+        warnings.warn(explain_crashes(network, run), stacklevel=2)
+        message += f" {explain_crashes(network, run)}"
     agent_x = np.array(run.outcome.x)
     with np.errstate(all="ignore"):
         x = mean_of_agents(agent_x)
         summed = FunctionCosts(costs, network.names, len(x), has_curvature=False)
         values = summed.evaluate(np.broadcast_to(x, agent_x.shape)).value
         fun = float(np.delete(values, run.lost).sum())
-    if ending is Ending.CONVERGED and not np.isfinite(fun):
-        ending, message = None, "The minimum lies on the edge of a cost's domain, and x is past it."
-    if ending is not Ending.CONVERGED:
+    if stop_reason is StopReason.CONVERGED and not np.isfinite(fun):
+        stop_reason, message = (
+            None,
+            "The minimum lies on the edge of a cost's domain, and x is past it.",
+        )
+    if stop_reason is not StopReason.CONVERGED:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return OptimizeResult(
         x=x,
         agent_x=agent_x,
         fun=fun,
-        success=ending is Ending.CONVERGED,
+        success=stop_reason is StopReason.CONVERGED,
         message=message,
         nit=run.outcome.n_iter,
         n_rounds=run.rounds,
@@ -137,7 +146,7 @@ def attempt(
     limits: tuple[float, int | None, int | None],
     random_state: Any,
     observer: Observer | None = None,
-) -> tuple[Plan, Network, Run]:
+) -> tuple[Plan, Network, RunResult]:
     starts, n = np.array(x0, dtype=float, ndmin=2), len(costs)
     if starts.ndim > 2 or len(starts) not in (1, n) or not starts.size:
         raise ValueError(
@@ -149,17 +158,17 @@ def attempt(
     network = build_network(topology, n if isinstance(topology, str) else None, None, seeds.graph)
     if network.n_agents != n:
         raise ValueError(f"There are {n} costs, but the graph has {network.n_agents} nodes.")
-    hazards = Hazards(faults, network, bounded=limits[-1] is not None)
+    fault_schedule = FaultSchedule(faults, network, bounded=limits[-1] is not None)
     hessians = all(map(has_hessian, costs))
     plan = make_plan(
         CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians),
         backend,
         network,
-        hazards,
+        fault_schedule,
         *limits,
         rows=False,
         hessians=hessians,
         own_starts=bool((starts != starts[0]).any()),
     )
-    with closing(Watcher(observer=observer)) as watcher:
-        return plan, network, simulate(plan, network, costs, hazards, seeds.faults, watcher)
+    with closing(HistoryRecorder(observer=observer)) as recorder:
+        return plan, network, simulate(plan, network, costs, fault_schedule, seeds.faults, recorder)

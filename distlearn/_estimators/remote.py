@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
-from distlearn._engines.fault_schedule import Hazards
-from distlearn._engines.history import Run, Watcher
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder, RunResult
 from distlearn._estimators.blocks import spans
 from distlearn._estimators.federation import MISSING_EXTRA, Federation
 from distlearn._estimators.inputs import record_columns
 from distlearn._estimators.running import Seeds
 from distlearn._estimators.site_rows import arrange_partitions, arrange_site, open_site
-from distlearn._estimators.sources import Holdings
+from distlearn._estimators.sources import DataSource
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan
 from distlearn._rows.columns import read_targets
@@ -29,11 +29,11 @@ try:
 except ImportError as error:
     raise ImportError(MISSING_EXTRA) from error
 
-from distlearn._engines.dask.actor_pool import Crew
+from distlearn._engines.dask.actor_pool import ActorPool
 from distlearn._engines.dask.engine import run_on_workers
 
 
-class OnWorkers(Holdings):
+class DaskSource(DataSource):
     remote = True
 
     def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
@@ -42,12 +42,14 @@ class OnWorkers(Holdings):
             raise ValueError("sites cannot be given with Dask: there, each worker is a site.")
         if self.real_sites and (y is not None or weights is not None):
             raise ValueError("A Federation's loaders return y and sample_weight. Pass it alone.")
-        self._crew = Crew(X._client if self.real_sites else _current_client())
+        self._actor_pool = ActorPool(X._client if self.real_sites else _current_client())
         try:
             take = (
                 _take_sites if self.real_sites else partial(_take_partitions, y=y, weights=weights)
             )
-            self._layouts: dict[Hashable, Layout] = take(self._crew, X, is_classifier(estimator))
+            self._layouts: dict[Hashable, Layout] = take(
+                self._actor_pool, X, is_classifier(estimator)
+            )
         except BaseException:
             self.close()
             raise
@@ -56,14 +58,21 @@ class OnWorkers(Holdings):
         self.warnings = category_warnings(self._layouts.values())
 
     def run(
-        self, plan: Plan, network: Network, hazards: Hazards, seeds: Seeds, watcher: Watcher
-    ) -> Run:
+        self,
+        plan: Plan,
+        network: Network,
+        fault_schedule: FaultSchedule,
+        seeds: Seeds,
+        recorder: HistoryRecorder,
+    ) -> RunResult:
         counts = {site: layout.n_rows for site, layout in self._layouts.items()}
         self.n_samples = np.array([counts.get(name, 0) for name in network.names])
-        return run_on_workers(self._crew, plan, network, hazards, seeds.faults, watcher)
+        return run_on_workers(
+            self._actor_pool, plan, network, fault_schedule, seeds.faults, recorder
+        )
 
     def close(self) -> None:
-        self._crew.close()
+        self._actor_pool.close()
 
 
 def _current_client() -> Client:
@@ -76,13 +85,15 @@ def _current_client() -> Client:
         ) from None
 
 
-def _take_sites(crew: Crew, federation: Federation, labels: bool) -> dict[Hashable, Layout]:
-    federation._hire(crew)
-    opened = crew.work(partial(open_site, min_rows=federation._min_rows, labels=labels))
+def _take_sites(
+    actor_pool: ActorPool, federation: Federation, labels: bool
+) -> dict[Hashable, Layout]:
+    federation._start_actors(actor_pool)
+    opened = actor_pool.work(partial(open_site, min_rows=federation._min_rows, labels=labels))
     layouts = {site: layout for site, (layout, _) in opened.items()}
     _check_columns(layouts, {name for _, unlisted in opened.values() for name in unlisted})
     _check_time_units(layouts)
-    crew.work(partial(arrange_site, columns=next(iter(layouts.values())).columns))
+    actor_pool.work(partial(arrange_site, columns=next(iter(layouts.values())).columns))
     return layouts
 
 
@@ -124,16 +135,18 @@ def _check_time_units(layouts: dict[Hashable, Layout]) -> None:
 
 
 def _take_partitions(
-    crew: Crew, X: Any, labels: bool, y: Any, weights: Any
+    actor_pool: ActorPool, X: Any, labels: bool, y: Any, weights: Any
 ) -> dict[Hashable, Layout]:
     if X.ndim != 2 or not X.shape[1] > 0:
         raise ValueError("X must be a two-dimensional Dask collection with a known width.")
     if y is None:
         read_targets(y, 0, labels)
     held = defaultdict(list)
-    for worker, *rows in spans(crew, X, y, weights):
+    for worker, *rows in spans(actor_pool, X, y, weights):
         held[worker].append(rows)
-    workers = sorted(held, key=lambda at: (len(str(crew.names[at])), str(crew.names[at])))
-    crew.hire({crew.names[at]: (at, held[at]) for at in workers})
+    workers = sorted(
+        held, key=lambda at: (len(str(actor_pool.names[at])), str(actor_pool.names[at]))
+    )
+    actor_pool.start({actor_pool.names[at]: (at, held[at]) for at in workers})
     columns = plain_names(X.columns) if is_dask_frame(X) else None
-    return crew.work(partial(arrange_partitions, labels=labels, columns=columns))
+    return actor_pool.work(partial(arrange_partitions, labels=labels, columns=columns))

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_random_state
 
-from distlearn._engines.fault_schedule import Hazards
-from distlearn._engines.history import Run
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import RunResult
 from distlearn._network.graph import Network
 from distlearn._program.choice import choose_backend
-from distlearn._program.coordinates import Frame
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.linear import LinearTask
 from distlearn._program.program import Plan
 from distlearn._program.task import CostTask, Task
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_count, check_number, list_names
-from distlearn.backends._base import Conditions, Ending
+from distlearn.backends._base import Conditions, StopReason
 
 
 class Seeds(NamedTuple):
@@ -41,7 +41,7 @@ def make_plan(
     task: Task,
     backend: Any,
     network: Network,
-    hazards: Hazards,
+    fault_schedule: FaultSchedule,
     tol: float,
     max_iter: int | None,
     max_rounds: int | None,
@@ -52,7 +52,7 @@ def make_plan(
     check_count(max_rounds, "max_rounds", 1, optional=True)
     asked = Conditions(
         directed=network.directed,
-        faults=hazards.in_use(),
+        faults=fault_schedule.in_use(),
         **conditions,
     )
     chosen = choose_backend(backend, asked)
@@ -62,15 +62,15 @@ def make_plan(
     )
 
 
-def explain(plan: Plan, run: Run, columns: Sequence[Hashable] = ()) -> str:
+def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str:
     """The cause of the run's ending, and the remedy. `columns` names the features."""
-    backend, ending, findings = plan.backend, run.outcome.ending, run.outcome.findings
+    backend, stop_reason, findings = plan.backend, run.outcome.stop_reason, run.outcome.findings
     name = type(backend).__name__
-    if ending is Ending.CONVERGED:
+    if stop_reason is StopReason.CONVERGED:
         return f"{name} converged."
-    if ending is Ending.DIVERGED and backend._tuning_free:
+    if stop_reason is StopReason.DIVERGED and backend._tuning_free:
         return "The cost or its derivatives are NaN or overflow at the starting point."
-    if ending is Ending.SEPARATED:
+    if stop_reason is StopReason.SEPARATED:
         assert isinstance(plan.task, LinearTask)
         intercept = plan.task.intercept
         places = [term % (plan.task.n_features + intercept) for term in findings.separating_terms]
@@ -80,23 +80,23 @@ def explain(plan: Plan, run: Run, columns: Sequence[Hashable] = ()) -> str:
             "come very near it, so with no penalty the coefficients grow without bound. Use a "
             "finite C."
         )
-    if ending is Ending.AMBIGUOUS and findings.collinear_columns:
+    if stop_reason is StopReason.AMBIGUOUS and findings.collinear_columns:
         return (
             f"The columns {_named(findings.collinear_columns, columns)} are collinear, or so "
             "nearly that this fit cannot settle their coefficients. Drop the redundant ones, "
             "replace one by its difference from the others, or strengthen the penalty."
         )
-    if ending is Ending.AMBIGUOUS:
+    if stop_reason is StopReason.AMBIGUOUS:
         return (
             "The optimum is too flat for float64 to locate, as when columns are collinear or "
             "classes are separated under a very weak penalty. Strengthen the penalty."
         )
-    if ending is Ending.NO_MINIMISER:
+    if stop_reason is StopReason.NO_MINIMISER:
         return (
             "The sum of the costs has no minimiser: it keeps falling as x grows without bound. "
             "Check the costs' signs, or add a term that rises with x."
         )
-    if ending is Ending.DOMAIN_EDGE:
+    if stop_reason is StopReason.DOMAIN_EDGE:
         return (
             "The sum of the costs keeps falling up to the edge of a cost's domain, beyond which it "
             "is infinite or NaN. Add a barrier term, or change variables so that x is free."
@@ -104,15 +104,17 @@ def explain(plan: Plan, run: Run, columns: Sequence[Hashable] = ()) -> str:
     return f"{name} {_shortfall(plan, run)} {backend._advice()}".strip()
 
 
-def explain_rounding(frame: Frame, x: Array, columns: Sequence[Hashable]) -> list[str]:
+def explain_rounding(
+    coordinates: LinearCoordinates, x: Array, columns: Sequence[Hashable]
+) -> list[str]:
     """Warnings about columns whose information lies in their last few digits."""
     messages = []
-    if named := _named(frame.rounded_columns, columns):
+    if named := _named(coordinates.rounded_columns, columns):
         messages.append(
             f"The values of column {named} differ only as rounding would, so they are fitted as "
             "constant, with a coefficient of 0. If the differences are real, subtract the offset."
         )
-    if named := _named(frame.cancelling_columns(x), columns):
+    if named := _named(coordinates.cancelling_columns(x), columns):
         messages.append(
             f"The terms of column {named} nearly cancel each other or the intercept, so float64's "
             "rounding shows in the predictions. Subtract the columns' offset, or replace one by "
@@ -125,25 +127,25 @@ def _named(places: Iterable[int], columns: Sequence[Hashable]) -> str:
     return list_names(columns[j] if len(columns) else j for j in places)
 
 
-def _shortfall(plan: Plan, run: Run) -> str:
-    if run.outcome.ending is Ending.UNVERIFIED:
+def _shortfall(plan: Plan, run: RunResult) -> str:
+    if run.outcome.stop_reason is StopReason.UNVERIFIED:
         return (
             "did not converge: it stopped where the exact gradient is not small beside its own "
             "terms, so the problem is ill-conditioned or not smooth."
         )
-    if run.outcome.ending is Ending.DIVERGED:
+    if run.outcome.stop_reason is StopReason.DIVERGED:
         return "diverged: its estimates overflowed."
-    if run.outcome.ending is Ending.STALLED and isinstance(plan.task, CostTask):
+    if run.outcome.stop_reason is StopReason.STALLED and isinstance(plan.task, CostTask):
         return (
             "did not converge: it can make no further progress. Check that the costs are smooth, "
             "convex and bounded below, and that their gradients are right."
         )
-    if run.outcome.ending is Ending.STALLED:
+    if run.outcome.stop_reason is StopReason.STALLED:
         return (
             "did not converge: rounding hides any further progress, so the problem is "
             "ill-conditioned or not smooth. Drop nearly collinear columns or raise the penalty."
         )
-    if run.outcome.ending is Ending.MAX_ITER:
+    if run.outcome.stop_reason is StopReason.MAX_ITER:
         return f"did not converge in max_iter={plan.max_iter} iterations. Raise max_iter."
     limit = f"max_rounds={plan.max_rounds}" if plan.max_rounds else "the default max_rounds"
     phase = ", and the agents had not agreed on the set-up" if run.outcome.x is None else ""
@@ -151,6 +153,6 @@ def _shortfall(plan: Plan, run: Run) -> str:
     return f"did not converge within {limit} ({run.rounds} rounds){phase}.{cause} Raise max_rounds."
 
 
-def explain_losses(network: Network, run: Run) -> str:
+def explain_crashes(network: Network, run: RunResult) -> str:
     lost = list_names((network.names[agent] for agent in run.lost), most=50)
     return f"Agents {lost} crashed and are lost. The result leaves out all that they held."

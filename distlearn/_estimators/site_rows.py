@@ -16,7 +16,7 @@ from distlearn._rows.tables import Names, column_names, open_table
 from distlearn._utils.checks import InputError
 
 if TYPE_CHECKING:
-    from distlearn._engines.dask.actor import Desk
+    from distlearn._engines.dask.actor import SiteContext
 
 
 class Loaded(NamedTuple):
@@ -45,23 +45,23 @@ def load_site(
     return Loaded(data, table, unlisted)
 
 
-def open_site(desk: "Desk", min_rows: int, labels: bool) -> tuple[Layout, Names]:
+def open_site(context: "SiteContext", min_rows: int, labels: bool) -> tuple[Layout, Names]:
     """The desk holds a loader, and then its rows."""
-    desk.held, _, unlisted = load_site(desk.held, min_rows, labels)
-    return desk.held.layout, unlisted
+    context.held, _, unlisted = load_site(context.held, min_rows, labels)
+    return context.held.layout, unlisted
 
 
-def arrange_site(desk: "Desk", columns: Names | None) -> None:
-    desk.held = [_as_rows(desk.held.in_order(columns))]
+def arrange_site(context: "SiteContext", columns: Names | None) -> None:
+    context.held = [_as_rows(context.held.in_order(columns))]
 
 
-def arrange_partitions(desk: "Desk", labels: bool, columns: Names | None) -> Layout:
+def arrange_partitions(context: "SiteContext", labels: bool, columns: Names | None) -> Layout:
     """The desk holds, for each partition of X, the pieces of y and the weights that cover it."""
     parts = [
         SiteData.read(X, join_pieces(y), join_pieces(weights), labels=labels, columns=columns)
-        for X, y, weights in desk.held
+        for X, y, weights in context.held
     ]
-    desk.held = [_as_rows(part) for part in parts]
+    context.held = [_as_rows(part) for part in parts]
     return parts[0].layout._replace(
         n_rows=sum(len(part.targets) for part in parts),
         categories=list(dict.fromkeys(name for part in parts for name in part.categories)),

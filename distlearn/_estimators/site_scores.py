@@ -15,7 +15,7 @@ from distlearn._rows.tables import Names, select_columns, to_native
 from distlearn._utils.checks import InputError
 
 if TYPE_CHECKING:
-    from distlearn._engines.dask.actor import Desk
+    from distlearn._engines.dask.actor import SiteContext
 
 
 class SiteScore(NamedTuple):
@@ -24,9 +24,9 @@ class SiteScore(NamedTuple):
     why_nan: str | None
 
 
-def score_site(desk: "Desk", model: Any, scorer: Any, min_rows: int) -> SiteScore:
+def score_site(context: "SiteContext", model: Any, scorer: Any, min_rows: int) -> SiteScore:
     """The desk holds a loader."""
-    data, table, _ = load_site(desk.held, min_rows, is_classifier(model), fitted_columns(model))
+    data, table, _ = load_site(context.held, min_rows, is_classifier(model), fitted_columns(model))
     n_rows, n_columns = data.features.shape
     if n_columns != getattr(model, "n_features_in_", n_columns):
         raise InputError(f"It has {n_columns} columns, but the model has {model.n_features_in_}.")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
-from distlearn._engines.fault_schedule import Hazards
-from distlearn._engines.history import Run, Watcher
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder, RunResult
 from distlearn._engines.simulator.engine import simulate
 from distlearn._estimators.blocks import computed
 from distlearn._estimators.inputs import record_columns
@@ -20,7 +20,7 @@ from distlearn._rows.site_data import SiteData, category_warnings
 from distlearn._utils.arrays import Array
 
 
-class Holdings(ABC):
+class DataSource(ABC):
     """Making one sets the estimator's `n_features_in_` and `feature_names_in_`."""
 
     remote: bool
@@ -31,14 +31,19 @@ class Holdings(ABC):
 
     @abstractmethod
     def run(
-        self, plan: Plan, network: Network, hazards: Hazards, seeds: Seeds, watcher: Watcher
-    ) -> Run: ...
+        self,
+        plan: Plan,
+        network: Network,
+        fault_schedule: FaultSchedule,
+        seeds: Seeds,
+        recorder: HistoryRecorder,
+    ) -> RunResult: ...
 
     def close(self) -> None:  # noqa: B027
         """Let go of whatever was taken for the fit."""
 
 
-class InMemory(Holdings):
+class MemorySource(DataSource):
     remote = False
 
     def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
@@ -53,11 +58,16 @@ class InMemory(Holdings):
             self._places, self.sites = read_sites(sites, n_rows)
 
     def run(
-        self, plan: Plan, network: Network, hazards: Hazards, seeds: Seeds, watcher: Watcher
-    ) -> Run:
+        self,
+        plan: Plan,
+        network: Network,
+        fault_schedule: FaultSchedule,
+        seeds: Seeds,
+        recorder: HistoryRecorder,
+    ) -> RunResult:
         shards = deal(self.X, self.y, self.weights, self._owners(network, seeds), network.n_agents)
         self.n_samples = np.array([sum(map(len, shard)) for shard in shards])
-        return simulate(plan, network, shards, hazards, seeds.faults, watcher)
+        return simulate(plan, network, shards, fault_schedule, seeds.faults, recorder)
 
     def _owners(self, network: Network, seeds: Seeds) -> Array:
         if self.sites is None:

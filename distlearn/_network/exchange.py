@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 
-class Place(NamedTuple):
+class Neighbourhood(NamedTuple):
     """What an agent needs to know of the graph."""
 
     agent: int

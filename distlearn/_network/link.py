@@ -26,15 +26,15 @@ class Link(ABC):
         """One round: send `values` to each neighbour, and return own rows of `weights @ values`."""
 
     @abstractmethod
-    def gather(self, parts: Any) -> Any:
+    def reduce(self, parts: Any) -> Any:
         """Add up the tree. The root gets the total, and the others None."""
 
     @abstractmethod
-    def spread(self, message: Any) -> Any:
+    def broadcast(self, message: Any) -> Any:
         """Send the root's message down the tree."""
 
     def total(self, step: Total) -> Any:
-        return self._decide_at_root(step.decide, self.gather(step.parts))
+        return self._decide_at_root(step.decide, self.reduce(step.parts))
 
     def average(self, step: Average) -> Averaged:
         estimates, at_root = self._consensus(self.plan, step.reports, step.tracked)
@@ -51,4 +51,4 @@ class Link(ABC):
         return means[:, wanted], at_root[0] if len(at_root) else None
 
     def _decide_at_root(self, decide: Callable[[Any], Any], known: Any) -> Any:
-        return self.spread(None if known is None else decide(known))
+        return self.broadcast(None if known is None else decide(known))

@@ -13,7 +13,7 @@ class Total(NamedTuple):
     decide: Callable[[Any], Any] = lambda total: total
 
 
-class Judge(Protocol):
+class DecisionRule(Protocol):
     """Pure functions of an estimate of the mean report, which any agent can apply."""
 
     def propose(self, mean: Array) -> Any:
@@ -31,7 +31,7 @@ class Average(NamedTuple):
 
     reports: Array
     tracked: slice  # the columns whose mean tends to 0, and must be known ever more exactly
-    judge: Judge
+    judge: DecisionRule
 
 
 class Averaged(NamedTuple):

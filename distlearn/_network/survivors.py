@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from distlearn._network.exchange import Place
+from distlearn._network.exchange import Neighbourhood
 from distlearn._network.graph import Network, list_parts
 from distlearn._utils.checks import list_names
 
 
-class Losses(NamedTuple):
+class Failures(NamedTuple):
     """They only ever grow, so the larger of two is the later."""
 
     agents: frozenset[int] = frozenset()
@@ -23,19 +23,19 @@ class Losses(NamedTuple):
 class Survivors:
     """Agents keep the numbers that they have in the whole network."""
 
-    def __init__(self, network: Network, losses: Losses) -> None:
-        self.losses, self._whole, self._left = losses, network, network
-        if losses.size:
+    def __init__(self, network: Network, failures: Failures) -> None:
+        self.failures, self._whole, self._left = failures, network, network
+        if failures.size:
             graph = nx.DiGraph(network.graph)
-            graph.remove_edges_from((network.names[i], network.names[j]) for i, j in losses.links)
-            graph.remove_nodes_from(network.names[i] for i in losses.agents)
-            self._left = _connected(graph, [network.names[i] for i in sorted(losses.agents)])
+            graph.remove_edges_from((network.names[i], network.names[j]) for i, j in failures.links)
+            graph.remove_nodes_from(network.names[i] for i in failures.agents)
+            self._left = _connected(graph, [network.names[i] for i in sorted(failures.agents)])
         self.agents = [network.numbers[name] for name in self._left.names]
 
-    def place(self, agent: int) -> Place:
+    def neighbourhood(self, agent: int) -> Neighbourhood:
         left, numbers = self._left, self.agents
         i = left.numbers[self._whole.names[agent]]
-        return Place(
+        return Neighbourhood(
             agent=agent,
             n_agents=left.n_agents,
             successors=[numbers[j] for j in left.successors(i)],

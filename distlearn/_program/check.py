@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 if TYPE_CHECKING:
     from distlearn._program.task import Problem
@@ -37,10 +37,10 @@ class Check(ABC):
         """Note the batch's estimates after an iteration."""
 
     @abstractmethod
-    def judge(self, x: Array, claim: Ending, tol: float) -> Generator[Any, Any, Ending]:
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Generator[Any, Any, StopReason]:
         """Confirm the ending that the backend claims at x, or replace it with the true one."""
 
-    def diagnose_limit(self, x: Array) -> Generator[Any, Any, Ending | None]:
+    def diagnose_limit(self, x: Array) -> Generator[Any, Any, StopReason | None]:
         """Why the iterations ran out, if more of them would not help."""
         yield from ()
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distlearn._costs.losses.base import Loss
-from distlearn._program.task import Readout
+from distlearn._program.task import Coordinates
 from distlearn._rows.rows import Shard
 from distlearn._utils.arrays import Array
 
@@ -37,7 +37,7 @@ class Coded:
 
 
 @dataclass(frozen=True)
-class Frame(Readout):
+class LinearCoordinates(Coordinates):
     centre: Array
     inverse_scale: Array  # 0 for a column that is left out
     intercept: bool

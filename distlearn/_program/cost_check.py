@@ -9,7 +9,7 @@ from distlearn._costs.base import Costs
 from distlearn._network.steps import Total
 from distlearn._program.check import Check, gradient_tolerance
 from distlearn._utils.arrays import Array, norm
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 NEGLIGIBLE_GAIN = 1e-9  # of the whole descent's
 LONG_WAY = 1e-2  # of the distance from the start
@@ -31,13 +31,15 @@ class CostCheck(Check):
         if self._iterations.bit_count() == 1:
             self._path.append(x.copy())
 
-    def judge(self, x: Array, claim: Ending, tol: float) -> Generator[Any, Any, Ending]:
-        if claim is Ending.DIVERGED:  # After a good start, x has stepped over the domain's edge.
-            return claim if self._iterations == 1 else Ending.DOMAIN_EDGE
-        if claim is not Ending.CONVERGED:
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Generator[Any, Any, StopReason]:
+        if (
+            claim is StopReason.DIVERGED
+        ):  # After a good start, x has stepped over the domain's edge.
+            return claim if self._iterations == 1 else StopReason.DOMAIN_EDGE
+        if claim is not StopReason.CONVERGED:
             return (yield from self.diagnose_limit(x)) or claim
         if (yield from self._recedes(x)):
-            return Ending.NO_MINIMISER
+            return StopReason.NO_MINIMISER
         gradient, terms = yield from self._gradient(x)
         share = gradient_tolerance(tol)
         if (np.abs(gradient) <= share * terms).all():
@@ -47,15 +49,15 @@ class CostCheck(Check):
         step = _downhill(x, gradient, share)
         beyond, _ = yield from self._gradient(x + step)
         with np.errstate(all="ignore"):
-            return Ending.UNVERIFIED if beyond @ step < 0 else claim
+            return StopReason.UNVERIFIED if beyond @ step < 0 else claim
 
-    def diagnose_limit(self, x: Array) -> Generator[Any, Any, Ending | None]:
+    def diagnose_limit(self, x: Array) -> Generator[Any, Any, StopReason | None]:
         gradient, _ = yield from self._gradient(x)
         if gradient.any() and np.isfinite(gradient).all():
             (value,) = yield from self._values([x + _downhill(x, gradient, NEAR_EDGE)])
             if np.isnan(value) or value == np.inf:
-                return Ending.DOMAIN_EDGE
-        return Ending.NO_MINIMISER if (yield from self._recedes(x)) else None
+                return StopReason.DOMAIN_EDGE
+        return StopReason.NO_MINIMISER if (yield from self._recedes(x)) else None
 
     def _recedes(self, x: Array) -> Generator[Any, Any, bool]:
         """Whether the cost never rises again, in a direction in which x has been travelling."""

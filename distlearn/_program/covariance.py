@@ -9,7 +9,7 @@ from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.losses.base import Derivatives, ScaleTerms
 from distlearn._network.steps import Total
-from distlearn._program.coordinates import Frame
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.task import Batch, Problem
 from distlearn._rows.block import Block
 from distlearn._utils.arrays import Array
@@ -29,10 +29,10 @@ class Covariance(NamedTuple):
 def estimate_covariance(
     cov_type: str, batch: Batch, problem: Problem, x: Array
 ) -> Generator[Any, Any, Covariance]:
-    costs, frame = problem.costs, problem.readout
-    assert isinstance(costs, LinearCosts) and isinstance(frame, Frame)
+    costs, coordinates = problem.costs, problem.coordinates
+    assert isinstance(costs, LinearCosts) and isinstance(coordinates, LinearCoordinates)
     x = np.broadcast_to((yield Total(x)) / batch.n_agents, x.shape)
-    huber_h1 = cov_type == "nonrobust" and frame.target.classes is None
+    huber_h1 = cov_type == "nonrobust" and coordinates.target.classes is None
     moments, matrices = _local_terms(costs, x, cov_type, huber_h1)
 
     ridge = costs.regularizer.matrix * batch.n_agents
@@ -45,10 +45,12 @@ def estimate_covariance(
             mean_square, mean_second, mean_second_square = np.array(rest) / n_rows
             hessian = mean_second * hessian + ridge
         inverse, flat = _invert(hessian)
-        jacobian = frame.jacobian(costs.size)
-        left_out, absent = ~jacobian.any(axis=1), _absent_terms(frame, len(jacobian))
-        n_free = costs.loss.n_margins * (np.count_nonzero(frame.inverse_scale) + frame.intercept)
-        n_terms = n_free - flat.shape[1] + (huber_h1 and frame.fits_scale)
+        jacobian = coordinates.jacobian(costs.size)
+        left_out, absent = ~jacobian.any(axis=1), _absent_terms(coordinates, len(jacobian))
+        n_free = costs.loss.n_margins * (
+            np.count_nonzero(coordinates.inverse_scale) + coordinates.intercept
+        )
+        n_terms = n_free - flat.shape[1] + (huber_h1 and coordinates.fits_scale)
         # One Newton step of the unpenalised objective would undo the penalty's pull.
         undone = _invert(hessian - ridge)[0] @ (ridge @ x[0]) if ridge.any() else 0 * x[0]
         spare = n_rows - n_terms if n_rows > n_terms else np.nan
@@ -122,7 +124,7 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
     return root @ root.T, vectors[:, ~kept]
 
 
-def _absent_terms(frame: Frame, n_terms: int) -> Array:
-    if (absent := frame.target.absent) is None:
+def _absent_terms(coordinates: LinearCoordinates, n_terms: int) -> Array:
+    if (absent := coordinates.target.absent) is None:
         return np.zeros(n_terms, bool)
     return np.repeat(absent[1:] | absent[0], n_terms // (len(absent) - 1))

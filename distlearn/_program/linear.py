@@ -10,7 +10,7 @@ import numpy as np
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
 from distlearn._network.steps import Total
-from distlearn._program.coordinates import Coded, Frame
+from distlearn._program.coordinates import Coded, LinearCoordinates
 from distlearn._program.covariance import Covariance, estimate_covariance
 from distlearn._program.linear_check import LinearCheck
 from distlearn._program.task import Batch, Load, Problem, Task, check_memory
@@ -99,22 +99,24 @@ class LinearTask(Task):
         )
         # Under a penalty such a column has a coefficient of about 0 in any case.
         dropped = tuple(np.flatnonzero(rounded & unpenalised).tolist())
-        frame = Frame(centre, inverse_scale, self.intercept, loss.fits_scale, target, None, dropped)
-        start = np.zeros(size) if coded.nothing_to_fit else self._start(frame, size)
+        coordinates = LinearCoordinates(
+            centre, inverse_scale, self.intercept, loss.fits_scale, target, None, dropped
+        )
+        start = np.zeros(size) if coded.nothing_to_fit else self._start(coordinates, size)
         if start.any() and backend._tuning_free and (yield from _is_far(costs, start)):
             start = np.zeros(size)
         narrow = design.n_columns <= MAX_CHECKED_COLUMNS
         room = MAX_CHECKED_VALUES // batch.n_agents
         check = LinearCheck(
             costs,
-            frame,
+            coordinates,
             coded.shards,
             n_agents=batch.n_agents,
             curvature=coded.curvature,
             sums_grams=backend._holds_matrices or (narrow and design.n_columns**2 <= room),
             sums_hessians=backend._holds_matrices or size**2 <= room,
         )
-        return Problem(costs, np.tile(start, (costs.n_agents, 1)), frame, check)
+        return Problem(costs, np.tile(start, (costs.n_agents, 1)), coordinates, check)
 
     def conclude(
         self, batch: Batch, problem: Problem, x: Array
@@ -146,12 +148,12 @@ class LinearTask(Task):
         inverse_scale = np.divide(1, scale, out=np.zeros(len(scale)), where=square > 0)
         return centre, inverse_scale, deviation * inverse_scale
 
-    def _start(self, frame: Frame, size: int) -> Array:
-        target, warm = frame.target, self.warm_start
+    def _start(self, coordinates: LinearCoordinates, size: int) -> Array:
+        target, warm = coordinates.target, self.warm_start
         if not (warm and np.array_equal(warm.classes, target.classes)):  # type: ignore[arg-type]
             return np.zeros(size)
         scale = max(warm.scale or target.scale, 1e-4 * target.scale)  # or no row is near the fit
-        return frame.solver_x(warm.slopes, warm.intercepts, scale)
+        return coordinates.solver_x(warm.slopes, warm.intercepts, scale)
 
 
 def _is_far(costs: LinearCosts, start: Array) -> Generator[Any, Any, bool]:

@@ -12,7 +12,7 @@ from distlearn._costs.regularizer import Regularizer
 from distlearn._network.steps import Total
 from distlearn._program.check import Check, gradient_tolerance
 from distlearn._program.collinearity import WeakDirections, find_weak_directions
-from distlearn._program.coordinates import Frame
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.separation import find_separating_terms
 from distlearn._program.task import Problem
 from distlearn._program.whitening import agree_on_whitening
@@ -20,7 +20,7 @@ from distlearn._rows.design import Design
 from distlearn._rows.rows import Shard
 from distlearn._rows.whitened_table import WhitenedTable
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import Ending
+from distlearn.backends._base import StopReason
 
 # The lasso's solver damps directions whose size is below this, and so cannot follow them.
 LASSO_RESOLUTION = 1e-5
@@ -30,7 +30,7 @@ class LinearCheck(Check):
     def __init__(
         self,
         costs: LinearCosts,
-        frame: Frame,
+        coordinates: LinearCoordinates,
         shards: list[Shard],
         *,
         n_agents: int,
@@ -40,19 +40,19 @@ class LinearCheck(Check):
     ) -> None:
         """`curvature` is a typical row's. The last two say which matrices are affordable."""
         super().__init__()
-        self._costs, self._frame, self._shards = costs, frame, shards
+        self._costs, self._coordinates, self._shards = costs, coordinates, shards
         self._n_agents, self._curvature = n_agents, curvature
         self._may_whiten, self._sums_hessians = sums_grams, sums_hessians
         self._unresolved = False
 
-    def judge(self, x: Array, claim: Ending, tol: float) -> Generator[Any, Any, Ending]:
-        if claim is Ending.SEPARATED and self._sums_hessians:
-            terms = yield from find_separating_terms(self._costs, self._frame, x)
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Generator[Any, Any, StopReason]:
+        if claim is StopReason.SEPARATED and self._sums_hessians:
+            terms = yield from find_separating_terms(self._costs, self._coordinates, x)
             self.findings.separating_terms = terms
-        if self._unresolved and claim in (Ending.CONVERGED, Ending.STALLED):
-            return Ending.AMBIGUOUS
-        if claim is Ending.CONVERGED and not (yield from self._is_optimal(x, tol)):
-            return Ending.UNVERIFIED
+        if self._unresolved and claim in (StopReason.CONVERGED, StopReason.STALLED):
+            return StopReason.AMBIGUOUS
+        if claim is StopReason.CONVERGED and not (yield from self._is_optimal(x, tol)):
+            return StopReason.UNVERIFIED
         return claim
 
     def _is_optimal(self, x: Array, tol: float) -> Generator[Any, Any, bool]:
@@ -74,26 +74,30 @@ class LinearCheck(Check):
         if not self._may_whiten:
             return None
         self._may_whiten = False
-        costs, frame, n_columns = self._costs, self._frame, self._costs.design.n_columns
+        costs, coordinates, n_columns = self._costs, self._coordinates, self._costs.design.n_columns
         share = costs.regularizer.diagonal[:n_columns]
         ridge = share * self._n_agents / self._curvature
         if (weak := (yield from find_weak_directions(costs.design, ridge))) is None:
             return None
-        self.findings.collinear_columns = tuple(j for j in weak.columns() if j < len(frame.centre))
+        self.findings.collinear_columns = tuple(
+            j for j in weak.columns() if j < len(coordinates.centre)
+        )
         if costs.l1 is not None:  # A change of columns would not keep an L1 penalty as it is.
             self._unresolved = self._lasso_may_gain(weak, costs.l1[:n_columns])
         if costs.l1 is not None or not weak.faint.any():
             return None
-        offsets = np.append(frame.centre * frame.inverse_scale, [0] * frame.intercept)
+        offsets = np.append(
+            coordinates.centre * coordinates.inverse_scale, [0] * coordinates.intercept
+        )
         matrix, flat, _ = yield from agree_on_whitening(
             weak.gram, ridge, offsets, self._shards, self._whitened_design
         )
         blocks = [matrix.T * share @ matrix] * costs.loss.n_margins
         regularizer = Regularizer(block_diag(*blocks, *[0.0] * costs.loss.fits_scale))
         self._costs = costs.with_rows(self._whitened_design(matrix * ~flat), regularizer)
-        self._frame = replace(frame, whitening=matrix)
-        x0 = np.tile(self._frame.whitened_x(x), (costs.n_agents, 1))
-        return Problem(self._costs, x0, self._frame, self)
+        self._coordinates = replace(coordinates, whitening=matrix)
+        x0 = np.tile(self._coordinates.whitened_x(x), (costs.n_agents, 1))
+        return Problem(self._costs, x0, self._coordinates, self)
 
     def _lasso_may_gain(self, weak: WeakDirections, l1: Array) -> bool:
         """Whether the loss can fall along a faint direction faster than the penalty rises."""
@@ -102,7 +106,11 @@ class LinearCheck(Check):
         return bool((weak.faint & outweighs & (weak.sizes < LASSO_RESOLUTION)).any())
 
     def _whitened_design(self, matrix: Array) -> Design:
-        centre, inverse_scale, size = self._frame.centre, self._frame.inverse_scale, len(matrix)
+        centre, inverse_scale, size = (
+            self._coordinates.centre,
+            self._coordinates.inverse_scale,
+            len(matrix),
+        )
         shards = [
             [
                 replace(rows, table=WhitenedTable(rows.table, centre, inverse_scale, matrix))
@@ -112,5 +120,5 @@ class LinearCheck(Check):
         ]
         design = Design(shards, size, False, self._costs.design.threads)
         design.standardise(np.zeros(size), np.ones(size))
-        design.weigh_classes(self._frame.target.class_weights)
+        design.weigh_classes(self._coordinates.target.class_weights)
         return design

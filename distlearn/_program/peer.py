@@ -9,7 +9,7 @@ from distlearn._network.payload import payload_bytes
 from distlearn._network.protocols.push_sum import PushSum
 from distlearn._network.protocols.tree import TreeSum
 from distlearn._network.steps import Average, Averaged, Total
-from distlearn._network.survivors import Losses, Survivors
+from distlearn._network.survivors import Failures, Survivors
 from distlearn._program.program import Plan, Program
 from distlearn._program.task import Batch
 from distlearn.backends._base import Iteration
@@ -19,7 +19,7 @@ HEADER_BYTES = 16
 
 class Packet(NamedTuple):
     clock: int
-    losses: Losses
+    failures: Failures
     step: int
     opening: Any  # the decision that ended the step before, for a neighbour that is still in it
     content: Any
@@ -32,7 +32,7 @@ class Peer:
         self,
         plan: Plan,
         batch: Batch,
-        survivors_of: Callable[[Losses], Survivors],
+        survivors_of: Callable[[Failures], Survivors],
         on_iteration: Callable[["Peer", Iteration], None],
         script: Callable[[Program], Generator[Any, Any, None]] = Program.steps,
     ) -> None:
@@ -40,7 +40,7 @@ class Peer:
         self._on_iteration, self._script = on_iteration, script
         self.agent, self._clock = batch.agents[0], 0
         self._latest: dict[int, int] = {}
-        self._start(Losses())
+        self._start(Failures())
 
     @property
     def finished(self) -> bool:
@@ -56,34 +56,40 @@ class Peer:
         return [
             Message(
                 targets,
-                Packet(self._clock, self.losses, self.step, self._opening, content),
+                Packet(self._clock, self.failures, self.step, self._opening, content),
                 self._overhead + n_bytes,
             )
-            for targets, content, n_bytes in messages or [Message(self._place.successors, None, 0)]
+            for targets, content, n_bytes in messages
+            or [Message(self._neighbourhood.successors, None, 0)]
         ]
 
     def receive(self, sender: int, packet: Packet) -> None:
-        clock, losses, step, opening, content = packet
+        clock, failures, step, opening, content = packet
         if clock <= self._latest.get(sender, 0):  # doubled or overtaken
             return
         self._latest[sender] = clock
-        if losses is not self.losses:
-            self.learn(losses)
-            if losses != self.losses:
+        if failures is not self.failures:
+            self.learn(failures)
+            if failures != self.failures:
                 return
         if step > self.step:
             self._advance(opening)
         if step == self.step and content is not None and self._exchange:
             self._exchange.receive(sender, content)
 
-    def learn(self, losses: Losses) -> None:
+    def learn(self, failures: Failures) -> None:
         """Start again if this is news: classes, weights and the penalty's shares all change."""
-        if losses.size > self.losses.size:
-            self._start(losses)
+        if failures.size > self.failures.size:
+            self._start(failures)
 
-    def _start(self, losses: Losses) -> None:
-        self.losses, self._place = losses, self._survivors_of(losses).place(self.agent)
-        self.program = Program(self._plan, replace(self._batch, n_agents=self._place.n_agents))
+    def _start(self, failures: Failures) -> None:
+        self.failures, self._neighbourhood = (
+            failures,
+            self._survivors_of(failures).neighbourhood(self.agent),
+        )
+        self.program = Program(
+            self._plan, replace(self._batch, n_agents=self._neighbourhood.n_agents)
+        )
         self._steps, self.step = self._script(self.program), -1
         self._exchange: Exchange | None = None
         self._advance(None)
@@ -91,7 +97,7 @@ class Peer:
     def _advance(self, decision: Any) -> None:
         reply = Averaged(decision) if isinstance(self._exchange, PushSum) else decision
         self.step, self._opening = self.step + 1, decision
-        self._overhead = HEADER_BYTES + payload_bytes((decision, self.losses))
+        self._overhead = HEADER_BYTES + payload_bytes((decision, self.failures))
         try:
             while isinstance(step := self._steps.send(reply), Iteration):
                 self._on_iteration(self, step)
@@ -101,5 +107,7 @@ class Peer:
             return
         assert isinstance(step, Total | Average)
         self._exchange = (
-            TreeSum(self._place, step) if isinstance(step, Total) else PushSum(self._place, step)
+            TreeSum(self._neighbourhood, step)
+            if isinstance(step, Total)
+            else PushSum(self._neighbourhood, step)
         )

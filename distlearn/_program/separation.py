@@ -9,7 +9,7 @@ from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
 from distlearn._network.steps import Total
 from distlearn._program.collinearity import inverse_root, local_grams
-from distlearn._program.coordinates import Frame
+from distlearn._program.coordinates import LinearCoordinates
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import pack, unpack
 
@@ -19,7 +19,7 @@ INVOLVED = 1e-4  # of a term's length, in the saturated directions
 
 
 def find_separating_terms(
-    costs: LinearCosts, frame: Frame, x: Array
+    costs: LinearCosts, coordinates: LinearCoordinates, x: Array
 ) -> Generator[Any, Any, tuple[int, ...]]:
     """Their places in the summary, the one that has grown most first."""
     grams = local_grams(costs.design)
@@ -29,7 +29,7 @@ def find_separating_terms(
         gram = unpack(total[: grams.shape[1]], costs.design.n_columns)
         root = np.kron(np.eye(costs.loss.n_margins), inverse_root(gram, COLLINEAR))
         values, vectors = np.linalg.eigh(root.T @ unpack(total[grams.shape[1] :], len(x)) @ root)
-        jacobian = frame.jacobian(len(x))
+        jacobian = coordinates.jacobian(len(x))
         terms = jacobian @ root
         lengths = np.linalg.norm(terms, axis=1)
         shares = np.linalg.norm(terms @ vectors[:, values < SATURATED], axis=1)

@@ -42,7 +42,7 @@ class Batch:
         return Load(self.n_agents, self.matrices_held)
 
 
-class Readout:
+class Coordinates:
     """Turns the solver's x into the user's terms. It holds no rows, and may leave the agent."""
 
     unit = 1.0  # of the objective
@@ -59,7 +59,7 @@ class Readout:
 class Problem(NamedTuple):
     costs: Costs
     x0: Array
-    readout: Readout
+    coordinates: Coordinates
     check: Check
 
 
@@ -86,7 +86,7 @@ class CostTask(Task):
         check_memory(size, batch.load, backend)
         costs = FunctionCosts(batch.data, names, size, self.has_curvature)
         x0 = self.x0[list(batch.agents)]
-        return Problem(costs, x0, Readout(), CostCheck(costs, x0, batch.n_agents))
+        return Problem(costs, x0, Coordinates(), CostCheck(costs, x0, batch.n_agents))
 
 
 def check_memory(

@@ -10,7 +10,14 @@ from distlearn._costs.base import Curvature
 from distlearn._network.steps import Total
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import unpack
-from distlearn.backends._base import Backend, Conditions, Ending, Iteration, Session, unreliable
+from distlearn.backends._base import (
+    Backend,
+    Conditions,
+    Iteration,
+    LocalProblem,
+    StopReason,
+    unreliable,
+)
 from distlearn.backends._solver.inspection import FLAT_STEP, inspect, judge_flat, recedes
 from distlearn.backends._solver.newton import FLAT
 from distlearn.backends._solver.proximal import proximal_point
@@ -44,60 +51,62 @@ class ADMM(Backend):
             return "costs with no hessian"
         return "an L1 penalty" if conditions.l1 else unreliable(conditions)
 
-    def _solve(self, session: Session) -> Generator[Any, Any, None]:
-        costs, link = session.costs, session.link
+    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+        costs, link = local.costs, local.link
         assert link is not None
         weights = link.network.symmetric_weights
         # The weight of an agent's edges. A lone agent has none, and is held to its last x instead.
-        hold = np.maximum(1 - weights.diagonal()[link.agents], 1e-2 / session.n_agents)[:, None]
+        hold = np.maximum(1 - weights.diagonal()[link.agents], 1e-2 / local.n_agents)[:, None]
         strength = PENALTY / np.sqrt(1 - link.plan.high)
-        x = session.x0.copy()
+        x = local.x0.copy()
         multipliers, lead = np.zeros_like(x), np.zeros_like(x)
-        check = yield from _check(session, x)
-        if costs.has_margins and x.any() and check.ending is None:
+        check = yield from _check(local, x)
+        if costs.has_margins and x.any() and check.stop_reason is None:
             # These make the optimum a fixed point, so a warm start is not first pulled apart.
             gradients = costs.evaluate(x).gradient
-            multipliers = (yield Total(gradients)) / session.n_agents - gradients
+            multipliers = (yield Total(gradients)) / local.n_agents - gradients
         checked_at, next_check = 0, FIRST_CHECK
         for iteration in count(1):
-            if check.ending is None:
+            if check.stop_reason is None:
                 penalty = strength * check.curvature
                 x = proximal_point(costs, x, multipliers, x - lead / (2 * hold), 2 * hold, penalty)
                 lead = x - link.mix(weights, x)
                 multipliers += lead @ penalty
             if iteration == next_check:
-                before, check = check, (yield from _check(session, x))
-                wait = _wait(before.distance, check.distance, iteration - checked_at, session.tol)
+                before, check = check, (yield from _check(local, x))
+                wait = _wait(before.distance, check.distance, iteration - checked_at, local.tol)
                 if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
                     # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
                 checked_at, next_check = iteration, iteration + min(wait, iteration)
-            yield Iteration(x, ending=check.ending)
+            yield Iteration(x, stop_reason=check.stop_reason)
 
 
 class _Check(NamedTuple):
     curvature: Array
     distance: float
-    ending: Ending | None
+    stop_reason: StopReason | None
 
 
-def _check(session: Session, x: Array) -> Generator[Any, Any, _Check]:
-    costs, tol = session.costs, session.tol or -1.0
-    mean = (yield Total(x)) / session.n_agents
-    found = yield from inspect(session, x, mean, costs.try_point, share_curvature=True)
+def _check(local: LocalProblem, x: Array) -> Generator[Any, Any, _Check]:
+    costs, tol = local.costs, local.tol or -1.0
+    mean = (yield Total(x)) / local.n_agents
+    found = yield from inspect(local, x, mean, costs.try_point, share_curvature=True)
     if found.triangle is None:
-        return _Check(np.eye(costs.size), np.inf, Ending.DIVERGED)
-    curvature, ending = _positive(unpack(found.triangle, costs.size)), None
+        return _Check(np.eye(costs.size), np.inf, StopReason.DIVERGED)
+    curvature, stop_reason = _positive(unpack(found.triangle, costs.size)), None
     # Guiding curvature makes the better penalty, but only the true one may end the run.
     if found.distance <= tol and costs.slope_unit < np.inf:
-        found = yield from inspect(session, x, mean, costs.evaluate)
+        found = yield from inspect(local, x, mean, costs.evaluate)
     if found.distance <= tol:
-        ending = (yield from judge_flat(costs, mean, found.flat, found.level)) or Ending.CONVERGED
+        stop_reason = (
+            yield from judge_flat(costs, mean, found.flat, found.level)
+        ) or StopReason.CONVERGED
     elif (
         costs.may_separate and tol > 0 and (yield from recedes(costs, mean, found.step, FLAT_STEP))
     ):
-        ending = Ending.SEPARATED
-    return _Check(curvature, found.distance, ending)
+        stop_reason = StopReason.SEPARATED
+    return _Check(curvature, found.distance, stop_reason)
 
 
 def _positive(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ from distlearn._utils.arrays import Array
 from distlearn._utils.stored import Stored
 
 
-class Ending(Enum):
+class StopReason(Enum):
     CONVERGED = auto()
     MAX_ITER = auto()
     MAX_ROUNDS = auto()
@@ -30,7 +30,7 @@ class Iteration(NamedTuple):
 
     x: Array  # a row for each agent of the batch
     values: Array | None = None  # the agents' costs, if all hold the same x
-    ending: Ending | None = None
+    stop_reason: StopReason | None = None
 
 
 class IllConditioned(NamedTuple):
@@ -39,7 +39,7 @@ class IllConditioned(NamedTuple):
     x: Array
 
 
-class Session(NamedTuple):
+class LocalProblem(NamedTuple):
     """What a batch of agents is handed to minimise the sum of all agents' costs."""
 
     costs: Costs
@@ -93,7 +93,7 @@ class Backend(Stored, ABC):
         return self._averaging(conditions) == "push-sum"
 
     @abstractmethod
-    def _solve(self, session: Session) -> Generator[Any, Any, None]:
+    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
         """Yield `Total` and `Average` steps and an `Iteration` each time round, for ever."""
 
 

@@ -41,5 +41,5 @@ class NRC(Staged):
     def _advice(self) -> str:
         return ""
 
-    def _model(self, costs: Costs) -> Newton:
+    def _step_rule(self, costs: Costs) -> Newton:
         return Newton(costs.l1, costs.log_scale)

@@ -3,7 +3,7 @@
 from distlearn._costs.base import Costs, Curvature
 from distlearn._utils.checks import check_count
 from distlearn.backends._base import Conditions
-from distlearn.backends._solver.lbfgs import Secant
+from distlearn.backends._solver.lbfgs import LBFGS
 from distlearn.backends._staged import Staged
 
 
@@ -47,8 +47,8 @@ class JC(_QuasiNewton):
     def _refusal(self, conditions: Conditions) -> str | None:
         return super()._refusal(conditions) if conditions.hessians else "costs with no hessian"
 
-    def _model(self, costs: Costs) -> Secant:
-        return Secant(self.memory, scalar=False)
+    def _step_rule(self, costs: Costs) -> LBFGS:
+        return LBFGS(self.memory, scalar=False)
 
 
 class GDC(_QuasiNewton):
@@ -76,5 +76,5 @@ class GDC(_QuasiNewton):
     def _curvature_of(self, costs: Costs) -> Curvature:
         return Curvature.DIAGONAL if costs.has_curvature else Curvature.NONE
 
-    def _model(self, costs: Costs) -> Secant:
-        return Secant(self.memory, scalar=True)
+    def _step_rule(self, costs: Costs) -> LBFGS:
+        return LBFGS(self.memory, scalar=True)

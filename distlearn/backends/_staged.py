@@ -14,10 +14,10 @@ from distlearn._utils.checks import check_choice
 from distlearn.backends._base import (
     Backend,
     Conditions,
-    Ending,
     IllConditioned,
     Iteration,
-    Session,
+    LocalProblem,
+    StopReason,
     unreliable,
 )
 from distlearn.backends._solver.inspection import (
@@ -28,8 +28,8 @@ from distlearn.backends._solver.inspection import (
     rule_out_separation,
 )
 from distlearn.backends._solver.report import Reporter
-from distlearn.backends._solver.step_rule import Model
-from distlearn.backends._solver.trust_region import Decision, Descent, Record
+from distlearn.backends._solver.step_rule import StepRule
+from distlearn.backends._solver.trust_region import Decision, TrustRegion, TrustRegionState
 
 AVERAGINGS = ("auto", "chebyshev", "tree", "push-sum")
 MAX_RECOUNTS = 3  # after this many stages that needed an exact sum, all use one
@@ -41,7 +41,7 @@ class Staged(Backend):
     averaging: str
 
     @abstractmethod
-    def _model(self, costs: Costs) -> Model: ...
+    def _step_rule(self, costs: Costs) -> StepRule: ...
 
     def _validate(self) -> None:
         check_choice(self.averaging, "averaging", AVERAGINGS)
@@ -59,49 +59,51 @@ class Staged(Backend):
     def _curvature_of(self, costs: Costs) -> Curvature:
         return self._curvature
 
-    def _solve(self, session: Session) -> Generator[Any, Any, None]:
-        costs, model = session.costs, self._model(session.costs)
-        descent = Descent(model, session.x0[0], session.tol, costs.l1, costs.slope_unit)
-        reporter = Reporter(costs, self._curvature_of(costs), model)
-        tracker = _Tracker(reporter.gradient_columns)
-        recounts = MAX_RECOUNTS if session.averaging == "tree" else 0
+    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+        costs, rule = local.costs, self._step_rule(local.costs)
+        region = TrustRegion(rule, local.x0[0], local.tol, costs.l1, costs.slope_unit)
+        reporter = Reporter(costs, self._curvature_of(costs), rule)
+        tracker = GradientTracker(reporter.gradient_columns)
+        recounts = MAX_RECOUNTS if local.averaging == "tree" else 0
         values = np.full(costs.n_agents, np.nan)
         # A start that may be near the optimum would be lost in the error of a first rough average.
-        exact = bool(descent.x.any())
+        exact = bool(region.x.any())
         moved = reported = False
         for stage in count(1):
-            reports = reporter.report(descent.x, descent.last.step)
+            reports = reporter.report(region.x, region.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
-                averaged: Averaged = yield Average(tracker.add(reports), tracker.columns, descent)
+                averaged: Averaged = yield Average(tracker.add(reports), tracker.columns, region)
                 decision, estimates = averaged
-                exact = _in_doubt(decision, model) or tracker.swamped(decision.record)
+                exact = _in_doubt(decision, rule) or tracker.swamped(decision.state)
                 recounts += exact
                 reports = tracker.remove(reports)
             if exact:
-                decision = yield Total(reports, lambda sum: descent.propose(sum / session.n_agents))
+                decision = yield Total(reports, lambda sum: region.propose(sum / local.n_agents))
                 estimates = decision.gradient
-            descent.adopt(decision)
+            region.adopt(decision)
             if decision.accept:
                 values, gradients, _ = reporter.keep()
-                tracker.update(estimates, gradients, decision.record)
+                tracker.update(estimates, gradients, decision.state)
             if decision.ill_conditioned and not reported:
                 reported = True
-                yield IllConditioned(descent.x)
-            ending = yield from _diagnose(session, descent)
+                yield IllConditioned(region.x)
+            stop_reason = yield from _diagnose(local, region)
             # The first stage only looks at x0, so the first iteration lasts until x has moved.
             moved = moved or (decision.accept and stage > 1) or stage >= MAX_STAGES_TO_FIRST_STEP
-            if moved or ending:
-                yield Iteration(np.broadcast_to(descent.x, session.x0.shape), values, ending)
-            overdue = model.exact_curvature and stage >= MAX_ROUGH_NEWTON_STAGES
-            exact = overdue or descent.finishing  # an ending needs an exact sum in any case
+            if moved or stop_reason:
+                yield Iteration(np.broadcast_to(region.x, local.x0.shape), values, stop_reason)
+            overdue = rule.exact_curvature and stage >= MAX_ROUGH_NEWTON_STAGES
+            exact = overdue or region.finishing  # an ending needs an exact sum in any case
 
 
-def _in_doubt(decision: Decision, model: Model) -> bool:
+def _in_doubt(decision: Decision, rule: StepRule) -> bool:
     """No ending rests on a rough average, and nor does a descent that has stopped gaining."""
-    return decision.abstained or bool(decision.ending) or decision.record.idle > model.patience / 3
+    return (
+        decision.abstained or bool(decision.stop_reason) or decision.state.idle > rule.patience / 3
+    )
 
 
-class _Tracker:
+class GradientTracker:
     """The papers' y − g: corrections that add up to 0, and cancel the gradients' disagreement."""
 
     def __init__(self, columns: slice) -> None:
@@ -119,27 +121,27 @@ class _Tracker:
         reports[:, self.columns] = self._plain
         return reports
 
-    def swamped(self, record: Record) -> bool:
+    def swamped(self, state: TrustRegionState) -> bool:
         """Whether the gradients fell so far in one stage that the corrections drowned them."""
-        return self._correction is not None and record.spread < 0.01 * self._spread
+        return self._correction is not None and state.spread < 0.01 * self._spread
 
-    def update(self, estimates: Array | None, gradients: Array, record: Record) -> None:
-        falling = record.stretch > 2 or record.spread < 0.1 * self._spread
-        if falling or record.spread < 1e-3 * self._peak:  # old rounding would outweigh the sums
+    def update(self, estimates: Array | None, gradients: Array, state: TrustRegionState) -> None:
+        falling = state.stretch > 2 or state.spread < 0.1 * self._spread
+        if falling or state.spread < 1e-3 * self._peak:  # old rounding would outweigh the sums
             self._correction, self._peak = None, 0.0
         elif estimates is not None:
-            self._correction, self._peak = estimates - gradients, max(self._peak, record.spread)
-        self._spread = record.spread
+            self._correction, self._peak = estimates - gradients, max(self._peak, state.spread)
+        self._spread = state.spread
 
 
-def _diagnose(session: Session, descent: Descent) -> Generator[Any, Any, Ending | None]:
+def _diagnose(local: LocalProblem, region: TrustRegion) -> Generator[Any, Any, StopReason | None]:
     """Tell an optimum from a flat valley: one with no end, or one whose lowest point is lost."""
-    costs, x, decision = session.costs, descent.x, descent.last
-    level = decision.record.first_level
-    if costs.may_separate and descent.tol > 0 and decision.accept:
-        gains_nothing = descent.gain < FLAT_VALLEY * level and norm(decision.step) > 1e-3
+    costs, x, decision = local.costs, region.x, region.last
+    level = decision.state.first_level
+    if costs.may_separate and region.tol > 0 and decision.accept:
+        gains_nothing = region.gain < FLAT_VALLEY * level and norm(decision.step) > 1e-3
         if gains_nothing and (yield from recedes(costs, x, decision.step, FLAT_STEP)):
-            return Ending.SEPARATED
-        if decision.ending is Ending.CONVERGED and not descent.model.exact_curvature:
-            return (yield from rule_out_separation(session, x)) or decision.ending
-    return (yield from judge_flat(costs, x, decision.flat, level)) or decision.ending
+            return StopReason.SEPARATED
+        if decision.stop_reason is StopReason.CONVERGED and not region.rule.exact_curvature:
+            return (yield from rule_out_separation(local, x)) or decision.stop_reason
+    return (yield from judge_flat(costs, x, decision.flat, level)) or decision.stop_reason

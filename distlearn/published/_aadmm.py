@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Place
+from distlearn._network.exchange import Message, Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn.published._admm import penalty_advice
 from distlearn.published._agents import Agent
@@ -62,13 +62,15 @@ class AADMM(Asynchronous):
     def _advice(self) -> str:
         return penalty_advice(self.penalty)
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
-        return _Agent(costs, x, place, self.penalty)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
+        return _Agent(costs, x, neighbourhood, self.penalty)
 
 
 class _Agent(Agent):
-    def __init__(self, costs: Costs, x: Array, place: Place, penalty: float) -> None:
-        super().__init__(costs, x, place)
+    def __init__(
+        self, costs: Costs, x: Array, neighbourhood: Neighbourhood, penalty: float
+    ) -> None:
+        super().__init__(costs, x, neighbourhood)
         self._penalty = penalty
         self._heard: dict[int, Array] = {}
         self._tilt = np.zeros_like(x)  # the sum of λ_ji over earlier j, less λ_ij over later j
@@ -81,12 +83,12 @@ class _Agent(Agent):
         hold = np.array([[self._penalty * len(self._heard)]])
         self.x = argmin(self.costs, self.x[None], self._tilt[None], anchor[None], hold)[0]
         for other, x in self._heard.items():
-            if other < self.place.agent:
+            if other < self.neighbourhood.agent:
                 self._update_multiplier(x)
         return self.broadcast(self.x)
 
     def receive(self, sender: int, content: Array) -> None:
-        if sender > self.place.agent and sender in self._heard:
+        if sender > self.neighbourhood.agent and sender in self._heard:
             self._update_multiplier(content)
         self._heard[sender] = content
 

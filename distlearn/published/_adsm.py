@@ -1,7 +1,7 @@
 """The subgradient method over symmetric gossip."""
 
 from distlearn._costs.base import Costs
-from distlearn._network.exchange import Place
+from distlearn._network.exchange import Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn.published._agents import Gossiper
 from distlearn.published._base import Asynchronous
@@ -46,13 +46,13 @@ class ADSM(Asynchronous):
         super()._validate()
         self._check_positive("step")
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Gossiper:
-        return _Agent(costs, x, place, self.step)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Gossiper:
+        return _Agent(costs, x, neighbourhood, self.step)
 
 
 class _Agent(Gossiper):
-    def __init__(self, costs: Costs, x: Array, place: Place, step: float) -> None:
-        super().__init__(costs, x, place)
+    def __init__(self, costs: Costs, x: Array, neighbourhood: Neighbourhood, step: float) -> None:
+        super().__init__(costs, x, neighbourhood)
         self._step, self._count = step, 1
 
     def offer(self) -> Array:

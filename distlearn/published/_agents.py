@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from distlearn._costs.base import Costs
-from distlearn._network.exchange import Message, Place
+from distlearn._network.exchange import Message, Neighbourhood
 from distlearn._network.payload import payload_bytes
 from distlearn._utils.arrays import Array
 
@@ -12,8 +12,8 @@ from distlearn._utils.arrays import Array
 class Agent(ABC):
     """Arrays are replaced, never changed in place: they may be in a message."""
 
-    def __init__(self, costs: Costs, x: Array, place: Place) -> None:
-        self.costs, self.x, self.place = costs, x, place
+    def __init__(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> None:
+        self.costs, self.x, self.neighbourhood = costs, x, neighbourhood
 
     def introduce(self) -> list[Message]:
         """What the neighbours must know before anyone wakes."""
@@ -31,7 +31,7 @@ class Agent(ABC):
         return self.costs.evaluate(self.x[None]).gradient[0]
 
     def broadcast(self, content: Any) -> list[Message]:
-        return send(self.place.successors, content)
+        return send(self.neighbourhood.successors, content)
 
 
 class Gossiper(Agent):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Place
+from distlearn._network.exchange import Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_number
 from distlearn.published._agents import Gossiper
@@ -65,8 +65,8 @@ class ANRC(AsynchronousNewton):
         self.floor = floor
         self.schedule = schedule
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Gossiper:
-        return _Agent(costs, x, place, self.step, self.floor, phi=1.0)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Gossiper:
+        return _Agent(costs, x, neighbourhood, self.step, self.floor, phi=1.0)
 
 
 class AFNRC(AsynchronousNewton):
@@ -115,15 +115,21 @@ class AFNRC(AsynchronousNewton):
         super()._validate()
         check_number(self.phi, "phi", 1, 2)
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Gossiper:
-        return _Agent(costs, x, place, self.step, self.floor, self.phi)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Gossiper:
+        return _Agent(costs, x, neighbourhood, self.step, self.floor, self.phi)
 
 
 class _Agent(Gossiper):
     def __init__(
-        self, costs: Costs, x: Array, place: Place, step: float, floor: float, phi: float
+        self,
+        costs: Costs,
+        x: Array,
+        neighbourhood: Neighbourhood,
+        step: float,
+        floor: float,
+        phi: float,
     ) -> None:
-        super().__init__(costs, x, place)
+        super().__init__(costs, x, neighbourhood)
         self._step, self._floor, self._phi = step, floor, phi
         self.model = self._local_model()
         self.tracked, self.memory = self.model / (2 - phi), np.zeros_like(self.model)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Place
+from distlearn._network.exchange import Neighbourhood
 from distlearn._network.link import Link
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_number
-from distlearn.backends._base import Backend, Conditions, Iteration, Session, unreliable
+from distlearn.backends._base import Backend, Conditions, Iteration, LocalProblem, unreliable
 from distlearn.published._agents import Agent
 
 SCHEDULES = ("random", "permutation", "sequential")
@@ -62,9 +62,9 @@ class Synchronous(Published):
     def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
         """Yield the batch's estimates after each round, for ever."""
 
-    def _solve(self, session: Session) -> Generator[Any, Any, None]:
-        assert session.link is not None
-        estimates = self._recursion(session.costs, session.x0, session.link)
+    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+        assert local.link is not None
+        estimates = self._recursion(local.costs, local.x0, local.link)
         while True:
             with np.errstate(all="ignore"):  # the engine reports divergence
                 x = next(estimates)
@@ -96,9 +96,9 @@ class Asynchronous(Published):
         return None
 
     @abstractmethod
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
         """`costs` is a batch of one, and `x` a vector."""
 
-    def _solve(self, session: Session) -> Generator[Any, Any, None]:
-        """One step, which never ends: an agent, for the engine to give a `Place` and to wake."""
-        yield partial(self._agent, session.costs, session.x0[0])
+    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+        """One step, which never ends: an agent, for the engine to place and to wake."""
+        yield partial(self._agent, local.costs, local.x0[0])

@@ -1,7 +1,7 @@
 """The subgradient method over broadcasts."""
 
 from distlearn._costs.base import Costs
-from distlearn._network.exchange import Message, Place
+from distlearn._network.exchange import Message, Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._base import Asynchronous
@@ -51,13 +51,13 @@ class BroadcastSubgradient(Asynchronous):
         super()._validate()
         self._check_positive("step")
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
-        return _Agent(costs, x, place, self.step)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
+        return _Agent(costs, x, neighbourhood, self.step)
 
 
 class _Agent(Agent):
-    def __init__(self, costs: Costs, x: Array, place: Place, step: float) -> None:
-        super().__init__(costs, x, place)
+    def __init__(self, costs: Costs, x: Array, neighbourhood: Neighbourhood, step: float) -> None:
+        super().__init__(costs, x, neighbourhood)
         self._step, self._updates = step, 0
 
     def wake(self, partner: int | None) -> list[Message]:

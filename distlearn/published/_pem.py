@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Place
+from distlearn._network.exchange import Message, Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import Conditions
 from distlearn.published._agents import Agent, send
@@ -60,13 +60,13 @@ class PEM(Asynchronous):
     def _advice(self) -> str:
         return "It has no step size, but each cost must be strictly convex and have a minimiser."
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
-        return _Agent(costs, _where_gradient_is(np.zeros_like(x), costs, x), place)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
+        return _Agent(costs, _where_gradient_is(np.zeros_like(x), costs, x), neighbourhood)
 
 
 class _Agent(Agent):
-    def __init__(self, costs: Costs, x: Array, place: Place) -> None:
-        super().__init__(costs, x, place)
+    def __init__(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> None:
+        super().__init__(costs, x, neighbourhood)
         self._told: set[int] = set()
         self._learnt: dict[int, Costs] = {}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Place
+from distlearn._network.exchange import Message, Neighbourhood
 from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._anrc import AsynchronousNewton
@@ -52,20 +52,24 @@ class RANRC(AsynchronousNewton):
         self.floor = floor
         self.schedule = schedule
 
-    def _agent(self, costs: Costs, x: Array, place: Place) -> Agent:
-        return _Agent(costs, x, place, self.step, self.floor)
+    def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
+        return _Agent(costs, x, neighbourhood, self.step, self.floor)
 
 
 class _Agent(Agent):
-    def __init__(self, costs: Costs, x: Array, place: Place, step: float, floor: float) -> None:
-        super().__init__(costs, x, place)
+    def __init__(
+        self, costs: Costs, x: Array, neighbourhood: Neighbourhood, step: float, floor: float
+    ) -> None:
+        super().__init__(costs, x, neighbourhood)
         self._step, self._floor = step, floor
         self.tracked = self.old = self.model = local_models(costs, x[None], Curvature.FULL)[0]
         self.pushed = np.zeros_like(self.model)  # the paper's b
-        self.counted = dict.fromkeys(place.predecessors, self.pushed)  # the paper's r
+        self.counted = dict.fromkeys(neighbourhood.predecessors, self.pushed)  # the paper's r
 
     def wake(self, partner: int | None) -> list[Message]:
-        self.tracked = (self.tracked + (self.model - self.old)) / (1 + len(self.place.successors))
+        self.tracked = (self.tracked + (self.model - self.old)) / (
+            1 + len(self.neighbourhood.successors)
+        )
         self._move()
         self.pushed = self.pushed + self.tracked
         return self.broadcast(self.pushed)

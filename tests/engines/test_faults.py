@@ -15,7 +15,7 @@ from distlearn import (
     Faults,
     minimize,
 )
-from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.graph import Network
 from tests.engines.schedules import play, schedule
@@ -149,7 +149,7 @@ def test_a_seed_replays_exactly():
 
 
 def fates(**faults):
-    parts = impairments(Hazards(Faults(**faults), Network(RING)), Random(0))
+    parts = impairments(FaultSchedule(Faults(**faults), Network(RING)), Random(0))
     return [copies_of(parts, (0, 1), now) for now in range(100_000)]
 
 

@@ -53,10 +53,10 @@ class TestThreads:
     def test_same_model(self, estimator, data, backend):
         run, outcomes, _ = both_ways(estimator(backend=backend), *data)
         for outcome, expected in zip(
-            outcomes, run.outcome.readout.user_x(run.outcome.x), strict=True
+            outcomes, run.outcome.coordinates.user_x(run.outcome.x), strict=True
         ):
-            assert outcome.ending.name == "CONVERGED"
-            assert distance(outcome.readout.user_x(outcome.x), expected) < 1e-7
+            assert outcome.stop_reason.name == "CONVERGED"
+            assert distance(outcome.coordinates.user_x(outcome.x), expected) < 1e-7
 
     def test_same_rounds_and_bytes(self, estimator, data, backend):
         iterations = 25 if backend == "admm" else 6

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from distlearn import Cost, DistributedHuberRegressor, DistributedLogisticRegression, minimize
 from distlearn._program import linear
 from distlearn.backends import ADMM, GDC, JC, NRC
-from distlearn.backends._base import Ending, Iteration
+from distlearn.backends._base import Iteration, StopReason
 from tests.oracles import BACKENDS, classification, error, pooled_logistic, regression
 from tests.published.problems import curved_costs
 
@@ -28,12 +28,12 @@ def hasty(kind, only_at_first=False):
     """A backend that claims to have converged after one iteration, and gives x0 for its answer."""
 
     class Hasty(kind):
-        def _solve(self, session):
-            steps, reply = super()._solve(session), None
+        def _solve(self, local):
+            steps, reply = super()._solve(local), None
             while True:
                 step = steps.send(reply)
-                if isinstance(step, Iteration) and not (only_at_first and session.tol < 1e-8):
-                    step = step._replace(x=session.x0, ending=Ending.CONVERGED)
+                if isinstance(step, Iteration) and not (only_at_first and local.tol < 1e-8):
+                    step = step._replace(x=local.x0, stop_reason=StopReason.CONVERGED)
                 reply = yield step
 
     return Hasty()

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distlearn import Cost, Faults, minimize
-from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.simulator import gossip
 from distlearn._engines.simulator.events import Events
 from distlearn._engines.simulator.schedules import rounds_of_wakes
@@ -275,7 +275,7 @@ def test_each_gossip_of_two_agents_with_equal_curvatures_is_exact():
 
 def schedule_of(name, n_rounds, faults=None):
     network = Network(GRAPH)
-    events = Events(Hazards(faults, network), np.random.default_rng(0))
+    events = Events(FaultSchedule(faults, network), np.random.default_rng(0))
     return list(islice(rounds_of_wakes(name, network, events), n_rounds))
 
 

@@ -20,7 +20,7 @@ class Derivatives(NamedTuple):
     slope: Array
     second: Callable[[int, int], Array]  # on demand: all pairs of many margins would not fit
     scale: ScaleTerms | None = None
-    memory: Any = None  # handed back to `guiding` once the descent has moved here
+    memory: Any = None  # handed back to `surrogate` once the descent has moved here
 
 
 class Loss(ABC):
@@ -33,6 +33,8 @@ class Loss(ABC):
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         """Value and derivatives. `log_scale` is (chunks, 1), or empty without `fits_scale`."""
 
-    def guiding(self, margins: Array, targets: Array, log_scale: Array, memory: Any) -> Derivatives:
+    def surrogate(
+        self, margins: Array, targets: Array, log_scale: Array, memory: Any
+    ) -> Derivatives:
         """The same, with second derivatives that may differ to guide a descent from afar."""
         return self.exact(margins, targets, log_scale)

@@ -35,7 +35,9 @@ class HuberWithScale(Loss):
         residual = targets - margins[:, 0]
         return self._derivatives(residual, np.exp(log_scale), np.sign(residual))
 
-    def guiding(self, margins: Array, targets: Array, log_scale: Array, memory: Any) -> Derivatives:
+    def surrogate(
+        self, margins: Array, targets: Array, log_scale: Array, memory: Any
+    ) -> Derivatives:
         residual, scale = targets - margins[:, 0], np.exp(log_scale)
         if memory is None:
             return self._derivatives(residual, scale, np.zeros_like(residual))
@@ -78,7 +80,9 @@ class SmoothHuber(Loss):
         slope = far * (1 + near)
         return Derivatives(residual * far, slope[:, None], lambda a, b: 2 * near**2 / size)
 
-    def guiding(self, margins: Array, targets: Array, log_scale: Array, memory: Any) -> Derivatives:
+    def surrogate(
+        self, margins: Array, targets: Array, log_scale: Array, memory: Any
+    ) -> Derivatives:
         exact, residual = self.exact(margins, targets, log_scale), margins[:, 0] - targets
         dual = np.zeros_like(residual)
         if memory is not None:

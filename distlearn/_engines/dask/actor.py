@@ -12,7 +12,7 @@ import cloudpickle
 from distributed import get_worker
 
 from distlearn._engines.dask.failures import Failure, describe
-from distlearn._engines.dask.mailbox import Letter, Mailbox
+from distlearn._engines.dask.mailbox import Envelope, Mailbox
 from distlearn._engines.dask.packing import unpack
 
 
@@ -23,7 +23,7 @@ class Pulse(NamedTuple):
     outcome: bytes | Failure | None  # None while the job runs
 
 
-class Desk:
+class SiteContext:
     """What a job sees of its actor."""
 
     def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
@@ -54,33 +54,35 @@ class AgentActor:
     """
 
     def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
-        self._desk = Desk(packed, values, timeout)  # Dask cannot move or drop what an actor holds
+        self._context = SiteContext(
+            packed, values, timeout
+        )  # Dask cannot move or drop what an actor holds
         # Dask drops an actor when its client cancels it or disconnects, which ends its job.
-        weakref.finalize(self, self._desk.mailbox.stopped.set)
+        weakref.finalize(self, self._context.mailbox.stopped.set)
 
-    async def post(self, letter: Letter) -> None:
-        self._desk.mailbox.inbox.put(letter)
+    async def post(self, envelope: Envelope) -> None:
+        self._context.mailbox.inbox.put(envelope)
 
     async def connect(self, agent: int, peers: dict[int, Any], names: Sequence[str]) -> None:
         # Looking the methods up here binds the handles to this worker, bypassing the scheduler.
-        self._desk.mailbox.connect(agent, {j: peer.post for j, peer in peers.items()}, names)
+        self._context.mailbox.connect(agent, {j: peer.post for j, peer in peers.items()}, names)
 
     async def start(self, job: bytes, wait: float) -> Pulse:
-        self._desk.mailbox.client_heard = time.monotonic()  # it may have waited long for others
+        self._context.mailbox.client_heard = time.monotonic()  # it may have waited long for others
         outcome = Future[bytes | Failure]()
         self._outcome = asyncio.wrap_future(outcome)
         # A thread of its own takes no task slot, and frees the event loop.
         threading.Thread(
-            target=self._desk.run, args=(job, outcome), name="distlearn-agent", daemon=True
+            target=self._context.run, args=(job, outcome), name="distlearn-agent", daemon=True
         ).start()
-        return await self.pulse(wait, stop=False)
+        return await self.heartbeat(wait, stop=False)
 
-    async def pulse(self, wait: float, stop: bool) -> Pulse:
+    async def heartbeat(self, wait: float, stop: bool) -> Pulse:
         """Answer when the job ends, or after `wait` seconds."""
-        desk = self._desk
-        desk.mailbox.client_heard = time.monotonic()
+        context = self._context
+        context.mailbox.client_heard = time.monotonic()
         if stop:
-            desk.mailbox.stopped.set()
+            context.mailbox.stopped.set()
         done, _ = await asyncio.wait([self._outcome], timeout=wait)
         outcome = self._outcome.result() if done else None
-        return Pulse(desk.iterations, desk.finished, desk.exhausted, outcome)
+        return Pulse(context.iterations, context.finished, context.exhausted, outcome)

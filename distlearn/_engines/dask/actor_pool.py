@@ -12,10 +12,10 @@ from typing import Any
 
 from distributed import Client
 
-from distlearn._engines.dask.actor import AgentActor, Desk, Pulse
+from distlearn._engines.dask.actor import AgentActor, Pulse, SiteContext
 from distlearn._engines.dask.cluster import (
     BUSY_LIMIT,
-    PULSE,
+    HEARTBEAT,
     REPLY_LIMIT,
     Cluster,
     Stopwatch,
@@ -33,12 +33,12 @@ LAST_REPORTS = 10  # seconds at most that an error is held back, as other sites 
 _current_client_lock = threading.Lock()  # `as_current` also changes Dask's global configuration
 
 
-class Crew:
+class ActorPool:
     def __init__(self, client: Client) -> None:
         self.client, self._cluster = client, Cluster(client)
         self.refresh()
         self.hosts: dict[Hashable, str] = {}  # each agent's worker
-        self.on_pulse: Callable[[Hashable, int, bool, bool], None] = lambda *_: None
+        self.on_heartbeat: Callable[[Hashable, int, bool, bool], None] = lambda *_: None
         self._actors: dict[Hashable, Any] = {}
         self._futures: list[Any] = []
         self._stopping = False
@@ -81,15 +81,15 @@ class Crew:
         """Wait for tasks, which would wait for ever if they needed a worker that has gone."""
         self._cluster.settle(futures, set(workers))
 
-    def hire(self, holdings: dict[Hashable, tuple[str, Any]]) -> None:
+    def start(self, source: dict[Hashable, tuple[str, Any]]) -> None:
         """Start an agent of each name, on the given worker, holding the given thing.
 
         That is a function, or data in which each future is replaced by its value.
         """
-        self.hosts.update({name: worker for name, (worker, _) in holdings.items()})
+        self.hosts.update({name: worker for name, (worker, _) in source.items()})
         workers, futures = set(self.hosts.values()), []
         self._cluster.import_on(workers)
-        for name, (worker, held) in holdings.items():
+        for name, (worker, held) in source.items():
             inputs: list[Any] = []
             what = f"The loader or data of site {list_names([name])}"
             packed = pack(held, what, None if callable(held) else inputs)
@@ -98,7 +98,7 @@ class Crew:
         self.settle(futures, workers)
         # A handle talks through whichever client is current when it arrives.
         with _current_client_lock, self.client.as_current():
-            self._actors.update(zip(holdings, self._gather(futures, workers), strict=True))
+            self._actors.update(zip(source, self._gather(futures, workers), strict=True))
 
     def connect(self, network: Network) -> None:
         """Give each agent the handles of its neighbours, and of no others."""
@@ -111,23 +111,25 @@ class Crew:
 
         self._call_all(introduce)
 
-    def work(self, job: Callable[[Desk], Any], pulse: float = PULSE) -> dict[Hashable, Any]:
+    def work(
+        self, job: Callable[[SiteContext], Any], heartbeat: float = HEARTBEAT
+    ) -> dict[Hashable, Any]:
         """Run a job at every agent. Return each one's result, or raise for all that failed."""
         packed = pack(job, "The model or scorer")
         # With many agents each call is shorter, so that all still have a turn in every pulse.
-        turn = pulse * CALLS_AT_ONCE / max(len(self._actors), CALLS_AT_ONCE)
+        turn = heartbeat * CALLS_AT_ONCE / max(len(self._actors), CALLS_AT_ONCE)
         started, results = set[Hashable](), dict[Hashable, Any]()
         failures, first_failure = dict[Hashable, Failure](), float("inf")
 
         def ask(name: Hashable, actor: Any) -> Any:
             if name in started:
-                return actor.pulse(turn, self._stopping)
+                return actor.heartbeat(turn, self._stopping)
             started.add(name)
             return actor.start(packed, turn)
 
         def ended(name: Hashable, reply: Pulse) -> bool:
             nonlocal first_failure
-            self.on_pulse(name, reply.iterations, reply.finished, reply.exhausted)
+            self.on_heartbeat(name, reply.iterations, reply.finished, reply.exhausted)
             if isinstance(reply.outcome, Failure):
                 failures[name], first_failure = reply.outcome, min(first_failure, time.monotonic())
                 self.stop()
@@ -139,7 +141,7 @@ class Crew:
         try:
             self._call_all(ask, ended, lambda: time.monotonic() > first_failure + patience)
             if _cut_off(failures):  # the cause may be a worker that has just died
-                time.sleep(PULSE)
+                time.sleep(HEARTBEAT)
                 self._cluster.check(self.hosts.values())
         except OSError as error:
             if not failures or _cut_off(failures):
@@ -161,7 +163,7 @@ class Crew:
         self._actors.clear()
         cancel = partial(self.client.cancel, self._futures, force=True)
         if sys.exception():  # that error must be neither replaced nor kept waiting
-            wait([in_background(cancel)], 2 * PULSE)
+            wait([in_background(cancel)], 2 * HEARTBEAT)
         else:
             with suppress(ConnectionError):  # Dask drops all that a lost client held
                 self._cluster.call(cancel, "release the workers")
@@ -188,10 +190,10 @@ class Crew:
                 # Dask never completes a call that fails in any way but a broken connection.
                 if call.done() or unanswered.read() > REPLY_LIMIT * timeout:
                     del calls[name]
-                    result = partial(call.result, timeout if call.done() else PULSE)
+                    result = partial(call.result, timeout if call.done() else HEARTBEAT)
                     if not ended(name, self._reach(name, result)):
                         queue.append(name)
-            if now - last_check > PULSE:
+            if now - last_check > HEARTBEAT:
                 last_check = now
                 self._cluster.check(self.hosts.values())
 
@@ -200,7 +202,7 @@ class Crew:
         try:
             return step()
         except (OSError, RuntimeError) as error:
-            time.sleep(PULSE)  # the scheduler may not have noticed yet
+            time.sleep(HEARTBEAT)  # the scheduler may not have noticed yet
             self._cluster.check(self.hosts.values())
             raise self._cluster.fault(unreachable=[self.hosts[name]]) from error
 

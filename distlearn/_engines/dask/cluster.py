@@ -17,7 +17,7 @@ from distributed import Client
 
 from distlearn._engines.dask.progress import Progress, progress_of
 
-PULSE = 0.5  # seconds between checks on the workers
+HEARTBEAT = 0.5  # seconds between checks on the workers
 REPLY_LIMIT = 4  # timeouts for a call that does no work, but may carry data
 BUSY_LIMIT = 20  # timeouts for what a healthy but loaded machine may be slow to do
 SETTING = "Dask's distributed.comm.timeouts.connect"
@@ -33,7 +33,7 @@ class Stopwatch:
 
     def read(self) -> float:
         now = time.monotonic()
-        self._seconds += min(now - self._last, 2 * PULSE)
+        self._seconds += min(now - self._last, 2 * HEARTBEAT)
         self._last = now
         return self._seconds
 
@@ -68,7 +68,7 @@ class Cluster:
             lambda: self.client.sync(self.client.scheduler.identity, n_workers=-1)
         )
         silence = Stopwatch()
-        while not wait([answer], PULSE / 5).done:
+        while not wait([answer], HEARTBEAT / 5).done:
             self._check_client()
             if silence.read() > self.timeout:
                 raise TimeoutError(
@@ -135,7 +135,7 @@ class Cluster:
     ) -> Value:
         """Call a method of the client, which needs these workers, within `limit` timeouts."""
         answer, waited = in_background(function), Stopwatch()
-        while not wait([answer], PULSE).done:
+        while not wait([answer], HEARTBEAT).done:
             self.check(workers, may_pause=True)
             if waited.read() > limit * self.timeout:
                 raise TimeoutError(
@@ -178,7 +178,7 @@ class Cluster:
         waited, idle, last_check, last_look, n_left = Stopwatch(), Stopwatch(), 0.0, 0.0, 0
         while not self._finished(futures, workers):
             now, idle_for = waited.read(), idle.read()
-            if now - last_check > PULSE:
+            if now - last_check > HEARTBEAT:
                 last_check = now
                 self.check(workers, may_pause=True)  # the scheduler may avoid a paused one
             if now - last_look > self.timeout / 4:  # seldom, as it walks the graph of tasks

@@ -24,7 +24,7 @@ class Unreachable(ConnectionError):
     pass
 
 
-class Letter(NamedTuple):
+class Envelope(NamedTuple):
     sender: int
     number: int  # calls may overtake each other
     content: Any  # pickled, until it is collected
@@ -34,19 +34,19 @@ class Mailbox:
     def __init__(self, timeout: float) -> None:
         self.timeout, self.stopped = timeout, threading.Event()
         self.client_heard = time.monotonic()
-        self.inbox: queue.SimpleQueue[Letter] = queue.SimpleQueue()
+        self.inbox: queue.SimpleQueue[Envelope] = queue.SimpleQueue()
         self._early: dict[tuple[int, int], Any] = {}
         self._sent, self._read = Counter[int](), Counter[int]()
         self._unconfirmed: deque[tuple[int, float, Any]] = deque()
 
     def connect(
-        self, agent: int, posts: dict[int, Callable[[Letter], Any]], names: Sequence[str]
+        self, agent: int, posts: dict[int, Callable[[Envelope], Any]], names: Sequence[str]
     ) -> None:
         self.agent, self._posts, self._names = agent, posts, names
 
     def send(self, target: int, content: Any) -> None:
-        letter = Letter(self.agent, self._sent[target], cloudpickle.dumps(content))
-        receipt = self._posts[target](letter)
+        envelope = Envelope(self.agent, self._sent[target], cloudpickle.dumps(content))
+        receipt = self._posts[target](envelope)
         self._sent[target] += 1
         self._unconfirmed.append((target, time.monotonic(), receipt))
 
@@ -54,22 +54,22 @@ class Mailbox:
         """Wait for the next message from `sender`."""
         wanted = sender, self._read[sender]
         while wanted not in self._early:
-            for letter in self.collect(PAUSE):
-                self._early[letter.sender, letter.number] = letter.content
+            for envelope in self.collect(PAUSE):
+                self._early[envelope.sender, envelope.number] = envelope.content
         self._read[sender] += 1
         return self._early.pop(wanted)
 
-    def collect(self, wait: float) -> list[Letter]:
+    def collect(self, wait: float) -> list[Envelope]:
         """All that has come, waiting a while for the first."""
         self.check()
         try:
-            letters = [self.inbox.get(timeout=wait)]
+            envelopes = [self.inbox.get(timeout=wait)]
         except queue.Empty:
             return []
-        letters += [self.inbox.get() for _ in range(self.inbox.qsize())]
+        envelopes += [self.inbox.get() for _ in range(self.inbox.qsize())]
         return [
-            Letter(sender, number, unpack(content, "a neighbour's message"))
-            for sender, number, content in letters
+            Envelope(sender, number, unpack(content, "a neighbour's message"))
+            for sender, number, content in envelopes
         ]
 
     def flush(self) -> None:

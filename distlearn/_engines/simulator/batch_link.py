@@ -21,7 +21,7 @@ class BatchLink(Link):
         self._count_rounds(1, values)
         return (weights @ values.reshape(len(values), -1)).reshape(values.shape)
 
-    def gather(self, parts: Any) -> Any:
+    def reduce(self, parts: Any) -> Any:
         tree = self.network.tree
         self.rounds += tree.height
         if isinstance(parts, np.ndarray):
@@ -34,7 +34,7 @@ class BatchLink(Link):
             totals[agent] = None
         return totals[tree.root]
 
-    def spread(self, message: Any) -> Any:
+    def broadcast(self, message: Any) -> Any:
         self.rounds += self.network.tree.height
         self.bytes += (self.network.n_agents - 1) * payload_bytes(message)
         return message

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from distlearn._engines.fault_schedule import Hazards
-from distlearn._engines.history import Run, Watcher, mean_of_agents
-from distlearn._engines.simulator.asynchronous import Swarm
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder, RunResult, mean_of_agents
+from distlearn._engines.simulator.asynchronous import AsyncSimulator
 from distlearn._engines.simulator.batch_link import BatchLink
 from distlearn._engines.simulator.events import Events
 from distlearn._engines.simulator.gossip import gossip
-from distlearn._engines.simulator.oracle import Referee
+from distlearn._engines.simulator.oracle import OracleStopping
 from distlearn._network.graph import Network
 from distlearn._program.program import Plan, Program, run_in_rounds
 from distlearn._program.task import Batch, Load
@@ -28,39 +28,41 @@ def simulate(
     plan: Plan,
     network: Network,
     data: Sequence[Any],
-    hazards: Hazards,
+    fault_schedule: FaultSchedule,
     rng: np.random.Generator,
-    watcher: Watcher,
-) -> Run:
+    recorder: HistoryRecorder,
+) -> RunResult:
     n = network.n_agents
     _, matrices = simulated_load(n, network.links.nnz if plan.asynchronous else 0)
     with shared_cores() as threads:
         everyone = Batch(range(n), data, network.names, n, matrices, threads)
         if not plan.asynchronous:
-            return _simulate_rounds(plan, network, everyone, watcher)
-        events = Events(hazards, rng)
+            return _simulate_rounds(plan, network, everyone, recorder)
+        events = Events(fault_schedule, rng)
         if not plan.backend._tuning_free:
-            outcome = gossip(plan, network, everyone, hazards, events, watcher)
-            return watcher.finish(outcome, events.rounds, events.bytes, [])
-        swarm = Swarm(plan, network, everyone, hazards, events, watcher)
-        return watcher.finish(swarm.run(), events.rounds, events.bytes, swarm.lost)
+            outcome = gossip(plan, network, everyone, fault_schedule, events, recorder)
+            return recorder.finish(outcome, events.rounds, events.bytes, [])
+        simulator = AsyncSimulator(plan, network, everyone, fault_schedule, events, recorder)
+        return recorder.finish(simulator.run(), events.rounds, events.bytes, simulator.lost)
 
 
-def _simulate_rounds(plan: Plan, network: Network, everyone: Batch, watcher: Watcher) -> Run:
+def _simulate_rounds(
+    plan: Plan, network: Network, everyone: Batch, recorder: HistoryRecorder
+) -> RunResult:
     link, program = BatchLink(network), Program(plan, everyone)
     iterations = run_in_rounds(program, link)
-    referee, ending = None, None
+    oracle, stop_reason = None, None
     while True:
         try:
-            x, values, _ = iterations.send(ending)
+            x, values, _ = iterations.send(stop_reason)
         except StopIteration:
-            return watcher.finish(program.outcome, link.rounds, link.bytes, [])
-        costs, x0, readout, _ = program.problem
+            return recorder.finish(program.outcome, link.rounds, link.bytes, [])
+        costs, x0, coordinates, _ = program.problem
         with np.errstate(all="ignore"):
             centre = mean_of_agents(x) if values is None else x
         objective = partial(program.objective, centre, values)
-        ending = watcher.record(link.rounds, link.bytes, x, readout, objective)
+        stop_reason = recorder.record(link.rounds, link.bytes, x, coordinates, objective)
         if not plan.backend._tuning_free:
-            with watcher.off_the_clock():
-                referee = referee or Referee([costs], x0.mean(axis=0), plan.tol)
-                ending = referee.ending(x) or ending
+            with recorder.off_the_clock():
+                oracle = oracle or OracleStopping([costs], x0.mean(axis=0), plan.tol)
+                stop_reason = oracle.stop_reason(x) or stop_reason

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distlearn._engines.fault_schedule import Hazards
+from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.exchange import Message
 
@@ -21,12 +21,14 @@ class Agent(Protocol):
 class Events:
     """Time is in rounds: a round is as many wakes as the network has agents."""
 
-    def __init__(self, hazards: Hazards, rng: np.random.Generator) -> None:
+    def __init__(self, fault_schedule: FaultSchedule, rng: np.random.Generator) -> None:
         self.agents: Sequence[Agent] = []
         self.crashed: frozenset[int] = frozenset()
-        self.n_agents, self.wakes, self.bytes, self.rng = len(hazards.wake_rates), 0, 0, rng
-        self._thresholds = np.cumsum(hazards.wake_rates / hazards.wake_rates.sum())[:-1]
-        self._impairments = impairments(hazards, Random(int(rng.integers(2**63))))
+        self.n_agents, self.wakes, self.bytes, self.rng = len(fault_schedule.wake_rates), 0, 0, rng
+        self._thresholds = np.cumsum(fault_schedule.wake_rates / fault_schedule.wake_rates.sum())[
+            :-1
+        ]
+        self._impairments = impairments(fault_schedule, Random(int(rng.integers(2**63))))
         self._in_flight: list[tuple[float, int, int, int, Any]] = []
         self._serial = count()
 

@@ -9,7 +9,7 @@ from distlearn._network.graph import Network
 from distlearn._network.steps import Total
 from distlearn._utils.arrays import Array
 from distlearn.backends import GDC, NRC
-from distlearn.backends._base import Ending, Iteration, Session
+from distlearn.backends._base import Iteration, LocalProblem, StopReason
 from distlearn.backends._solver.step_rule import relative_size
 from distlearn.published._summed import Summed
 
@@ -17,7 +17,7 @@ TIGHT_TOLERANCES = 1e-13, 1e-11, 1e-9  # the next is tried when rounding stalls 
 MAX_NEWTON_SIZE = 2_000
 
 
-class Referee:
+class OracleStopping:
     def __init__(self, batches: list[Costs], x0: Array, tol: float) -> None:
         self._tol, self._costs = tol, Summed(batches)
         self._optimum = tight_optimum(self._costs, x0) if tol > 0 else None
@@ -26,32 +26,32 @@ class Referee:
             diagonal = self._costs.evaluate(self._optimum[None], Curvature.DIAGONAL).curvature[0]
             self._diagonal = np.abs(diagonal) + 1e-200
 
-    def ending(self, agent_x: Array) -> Ending | None:
+    def stop_reason(self, agent_x: Array) -> StopReason | None:
         if not np.abs(agent_x).max() < 1e150:  # beyond this, squares overflow
-            return Ending.DIVERGED
+            return StopReason.DIVERGED
         if self._optimum is None:
             return None
         sizes = (relative_size(x - self._optimum, self._optimum, self._diagonal) for x in agent_x)
-        return Ending.CONVERGED if all(size <= self._tol for size in sizes) else None
+        return StopReason.CONVERGED if all(size <= self._tol for size in sizes) else None
 
 
 @np.errstate(all="ignore")  # costs with no minimiser overflow
 def tight_optimum(costs: Costs, x0: Array) -> Array | None:
     """A tight one-agent fit, or None if the costs have no minimiser that it can find."""
     for tol in TIGHT_TOLERANCES:
-        x0, ending = _descend(costs, x0, tol)
-        if ending is not Ending.STALLED:
+        x0, stop_reason = _descend(costs, x0, tol)
+        if stop_reason is not StopReason.STALLED:
             break
-    return x0 if ending is Ending.CONVERGED else None
+    return x0 if stop_reason is StopReason.CONVERGED else None
 
 
-def _descend(costs: Costs, x0: Array, tol: float) -> tuple[Array, Ending | None]:
+def _descend(costs: Costs, x0: Array, tol: float) -> tuple[Array, StopReason | None]:
     backend = NRC() if costs.has_curvature and costs.size <= MAX_NEWTON_SIZE else GDC()
     link = BatchLink(Network(nx.empty_graph(1)))
-    steps, reply = backend._solve(Session(costs, x0[None], 1, tol, "tree", link)), None
+    steps, reply = backend._solve(LocalProblem(costs, x0[None], 1, tol, "tree", link)), None
     for _ in range(3 * backend._max_iter):
         step = steps.send(reply)
-        if isinstance(step, Iteration) and step.ending:
-            return np.array(step.x[0]), step.ending
+        if isinstance(step, Iteration) and step.stop_reason:
+            return np.array(step.x[0]), step.stop_reason
         reply = link.total(step) if isinstance(step, Total) else None
     return x0, None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distlearn._network.exchange import Exchange, Message, Place
+from distlearn._network.exchange import Exchange, Message, Neighbourhood
 from distlearn._network.payload import payload_bytes
 from distlearn._network.steps import Average
 from distlearn._utils.arrays import Array
@@ -27,14 +27,14 @@ class Ballot(NamedTuple):
 
 
 class PushSum(Exchange):
-    def __init__(self, place: Place, step: Average) -> None:
-        self._place, self._judge = place, step.judge
+    def __init__(self, neighbourhood: Neighbourhood, step: Average) -> None:
+        self._neighbourhood, self._judge = neighbourhood, step.judge
         self._mass = np.concatenate([[1.0], step.reports[0]])
         self._tracked = slice(step.tracked.start + 1, step.tracked.stop + 1)
         self._pushed = np.zeros(len(self._mass))
         self._counted: dict[int, Array] = {}
-        self._share = 1 / (1 + len(place.successors))
-        self._own_vote, self._all_votes = 1 << place.agent, place.n_agents
+        self._share = 1 / (1 + len(neighbourhood.successors))
+        self._own_vote, self._all_votes = 1 << neighbourhood.agent, neighbourhood.n_agents
         self._last_estimate: Array | float = np.inf
         self._wakes_waited = 0
         self._open(Ballot((0, -1), None, 16))
@@ -48,7 +48,11 @@ class PushSum(Exchange):
             self._mass *= self._share
             self._pushed = self._pushed + self._mass
         n_bytes = self._pushed.nbytes + self._ballot.n_bytes + (self._all_votes + 7) // 8
-        return [Message(self._place.successors, (self._pushed, self._ballot, self._votes), n_bytes)]
+        return [
+            Message(
+                self._neighbourhood.successors, (self._pushed, self._ballot, self._votes), n_bytes
+            )
+        ]
 
     def receive(self, sender: int, content: Any) -> None:
         pushed, ballot, votes = content
@@ -66,7 +70,7 @@ class PushSum(Exchange):
         """Endorse a ballot that is close to what I would decide, or replace it."""
         ballot = self._ballot
         # Having heard from every side since the ballot opened, no older mass is stuck on my links.
-        informed = len(self._heard) == len(self._place.predecessors)
+        informed = len(self._heard) == len(self._neighbourhood.predecessors)
         if ballot.rank[0] >= MAX_BALLOTS:
             self._votes |= self._own_vote
         elif self._has_settled() and informed:
@@ -76,7 +80,9 @@ class PushSum(Exchange):
                 return
             number = ballot.rank[0] + 1
             decision = self._judge.propose(mean) if number < MAX_BALLOTS else self._judge.abstain()
-            self._open(Ballot((number, self._place.agent), decision, 16 + payload_bytes(decision)))
+            self._open(
+                Ballot((number, self._neighbourhood.agent), decision, 16 + payload_bytes(decision))
+            )
 
     def _has_settled(self) -> bool:
         """Deciding costs far more than mixing, so wait while the estimate still moves."""

@@ -9,7 +9,7 @@ from distlearn._costs.base import Costs, Curvature, Evaluation
 from distlearn._network.steps import Total
 from distlearn._utils.arrays import Array, norm
 from distlearn._utils.triangles import pack
-from distlearn.backends._base import Ending, Session
+from distlearn.backends._base import LocalProblem, StopReason
 from distlearn.backends._solver.newton import Newton
 from distlearn.backends._solver.step_rule import Point, distance_left, relative_size
 
@@ -28,21 +28,21 @@ class Inspection(NamedTuple):
 
 
 def inspect(
-    session: Session,
+    local: LocalProblem,
     x: Array,
     mean: Array,
     evaluate: Callable[[Array, Curvature], Evaluation],
     share_curvature: bool = False,
 ) -> Generator[Any, Any, Inspection]:
     """Sum the gradients and Hessians at `mean`, and see how long Newton's step would be."""
-    costs, size = session.costs, session.costs.size
+    costs, size = local.costs, local.costs.size
     with np.errstate(all="ignore"):
         value, gradient, curvature = evaluate(np.broadcast_to(mean, x.shape), Curvature.FULL)
         parts = np.column_stack([np.abs(value), (x - mean) ** 2, gradient, pack(curvature)])
 
     def decide(total: Array) -> Inspection:
         (level,), scatter, gradient, triangle = np.split(
-            total / session.n_agents, [1, 1 + size, 1 + 2 * size]
+            total / local.n_agents, [1, 1 + size, 1 + 2 * size]
         )
         if not np.isfinite(total).all():
             return Inspection(np.nan, level, gradient, None, None)
@@ -65,33 +65,33 @@ def recedes(costs: Costs, x: Array, step: Array, threshold: float) -> Generator[
 
 def judge_flat(
     costs: Costs, x: Array, flat: Array | None, level: float
-) -> Generator[Any, Any, Ending | None]:
+) -> Generator[Any, Any, StopReason | None]:
     """What is wrong, if anything, with an optimum whose part `flat` meets no curvature."""
     if flat is None or not costs.has_margins:
         return None
     if costs.strictly_convex:
-        return Ending.AMBIGUOUS
+        return StopReason.AMBIGUOUS
     curved, moved, _ = yield _flatness(costs, x, flat)
     if moved <= 1e-8 * level:  # twin columns: no prediction depends on it
         return None
     if costs.may_separate and curved < FLAT_VALLEY * moved:
-        return Ending.SEPARATED
+        return StopReason.SEPARATED
     # Margins that move along a flat direction belong to columns that are nearly twins.
-    return Ending.AMBIGUOUS if norm(flat) > 1e3 else None
+    return StopReason.AMBIGUOUS if norm(flat) > 1e3 else None
 
 
-def rule_out_separation(session: Session, x: Array) -> Generator[Any, Any, Ending | None]:
+def rule_out_separation(local: LocalProblem, x: Array) -> Generator[Any, Any, StopReason | None]:
     """A method without Hessians can step so far along an endless valley that all looks level."""
-    costs = session.costs
+    costs = local.costs
     *_, saturated = yield _flatness(costs, x, x)
     if not saturated:
         return None
-    if session.n_agents * costs.size**2 > MAX_INSPECTED_VALUES:
-        return Ending.SEPARATED
-    found = yield from inspect(session, np.broadcast_to(x, session.x0.shape), x, costs.evaluate)
+    if local.n_agents * costs.size**2 > MAX_INSPECTED_VALUES:
+        return StopReason.SEPARATED
+    found = yield from inspect(local, np.broadcast_to(x, local.x0.shape), x, costs.evaluate)
     if not found.distance <= 1e-4:
         separated = yield from recedes(costs, x, found.step, FLAT_VALLEY)
-        return Ending.SEPARATED if separated else Ending.STALLED
+        return StopReason.SEPARATED if separated else StopReason.STALLED
     return (yield from judge_flat(costs, x, found.flat, found.level))
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from distlearn._utils.arrays import Array, norm
-from distlearn.backends._solver.step_rule import Model, Point, Proposal, clip
+from distlearn.backends._solver.step_rule import Point, Proposal, StepRule, clip
 
 Pair = tuple[Array, Array, float]  # a step, the gradient's change over it, and their product
 
 
-class Secant(Model):
+class LBFGS(StepRule):
     patience = 150
 
     def __init__(self, memory: int, scalar: bool) -> None:

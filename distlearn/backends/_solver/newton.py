@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from distlearn._utils.arrays import Array, norm
 from distlearn._utils.triangles import pack, unpack
 from distlearn.backends._solver.active_set import lasso_step
-from distlearn.backends._solver.step_rule import Model, Point, Proposal, clip
+from distlearn.backends._solver.step_rule import Point, Proposal, StepRule, clip
 
 # Reciprocal condition numbers. Below the first, standard errors would keep under seven digits.
 # Below the second, a Cholesky solve is no longer safe.
@@ -17,7 +17,7 @@ DEEPEST_CUT = 0.8  # of a scale, in one step
 FLAT = 1e-14  # of the largest eigenvalue, with the diagonal scaled to 1
 
 
-class Newton(Model):
+class Newton(StepRule):
     patience = 12
     exact_curvature = True
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distlearn._costs.base import Costs, Curvature, Evaluation
 from distlearn._utils.arrays import Array, norm
-from distlearn.backends._solver.step_rule import Model
+from distlearn.backends._solver.step_rule import StepRule
 
 HEADER = 3
 # Stands for infinity or NaN, which would spoil every average that they touch.
@@ -31,8 +31,8 @@ def read_report(row: Array, size: int) -> Report:
 
 
 class Reporter:
-    def __init__(self, costs: Costs, curvature: Curvature, model: Model) -> None:
-        self.costs, self.curvature, self.model = costs, curvature, model
+    def __init__(self, costs: Costs, curvature: Curvature, rule: StepRule) -> None:
+        self.costs, self.curvature, self.rule = costs, curvature, rule
         self.gradient_columns = slice(HEADER, HEADER + costs.size)
         self.kept: Evaluation | None = None  # at x
 
@@ -42,7 +42,7 @@ class Reporter:
             value, gradient, curvature = self.costs.try_point(trial, self.curvature)
             self._tried = Evaluation(value, gradient, np.empty(0))
             header = [self._remainder(x, step), np.abs(value), np.abs(gradient).max(axis=1)]
-            reports = np.column_stack([*header, gradient, self.model.pack(curvature)])
+            reports = np.column_stack([*header, gradient, self.rule.pack(curvature)])
             broken = ~(np.abs(reports.sum(axis=1)) < LARGEST_USABLE)
         if broken.any():
             reports[broken], reports[broken, 0] = 0, BROKEN

@@ -14,7 +14,7 @@ class Point(NamedTuple):
     x: Array
     level: float  # the size of the costs' values, against which rounding is judged
     gradient: Array
-    curvature: Array  # as `Model.pack` left it
+    curvature: Array  # as `StepRule.pack` left it
     arrival: tuple[Array, Array] | None = None  # the step to here, and the gradient's change
 
 
@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     ill_conditioned: bool = False
 
 
-class Model(ABC):
+class StepRule(ABC):
     patience: int  # stages without progress, at the level of rounding, before giving up
     exact_curvature = False  # `full_step` can be trusted as the distance to the optimum
 

@@ -77,7 +77,7 @@ def count_agents(client, idle_too=False):
         threads = [each for each in threading.enumerate() if each.name.startswith("distlearn")]
         if idle_too:
             return len(threads) + len(actors)
-        return min(len(threads), sum(actor._desk.iterations > 0 for actor in actors))
+        return min(len(threads), sum(actor._context.iterations > 0 for actor in actors))
 
     return sum(client.run(count).values())
 

@@ -75,8 +75,8 @@ def count_bytes_received():
             about_time = isinstance(message, dict) and (
                 message.get("op") in ("heartbeat_worker", "identity")
                 or message.get("type") == "Scheduler"
-                or message.get("function") == "pulse"
-                or (message.get("op") == "proxy" and message["msg"].get("function") == "pulse")
+                or message.get("function") == "heartbeat"
+                or (message.get("op") == "proxy" and message["msg"].get("function") == "heartbeat")
             )
             tcp.bytes_read += 0 if about_time else sum(memoryview(f).nbytes for f in frames)
             return message

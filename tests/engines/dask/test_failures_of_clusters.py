@@ -12,7 +12,7 @@ from distributed import Client
 from distributed.core import Status
 
 from distlearn import DistributedLogisticRegression
-from distlearn._engines.dask.actor_pool import Crew
+from distlearn._engines.dask.actor_pool import ActorPool
 from tests.engines.dask.clusters import (
     TIMEOUT,
     assert_nothing_left,
@@ -147,18 +147,18 @@ def test_a_scheduler_that_freezes_in_a_fit(client):
 
 
 def test_every_call_on_a_frozen_scheduler_ends(client):
-    crew = Crew(client)
-    worker = crew.address_of(0)
-    crew.hire({0: (worker, [])})
-    future = crew.submit(abs, -1, worker=worker)
-    crew.settle([future], [worker])
+    actor_pool = ActorPool(client)
+    worker = actor_pool.address_of(0)
+    actor_pool.start({0: (worker, [])})
+    future = actor_pool.submit(abs, -1, worker=worker)
+    actor_pool.settle([future], [worker])
     calls = [
-        (Crew, client),
-        (crew.holders, [future]),
-        (crew.results, [future], [worker]),
-        (crew.persist, [da.ones(3)]),
-        (crew.hire, {1: (worker, [])}),
-        (crew.close,),
+        (ActorPool, client),
+        (actor_pool.holders, [future]),
+        (actor_pool.results, [future], [worker]),
+        (actor_pool.persist, [da.ones(3)]),
+        (actor_pool.start, {1: (worker, [])}),
+        (actor_pool.close,),
     ]
     with frozen_scheduler(client):
         for finish in [begin(*call) for call in calls]:

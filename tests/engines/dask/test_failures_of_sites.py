@@ -14,7 +14,7 @@ import types
 import pytest
 
 from distlearn import DistributedLogisticRegression, Federation
-from distlearn._engines.dask.actor_pool import Crew
+from distlearn._engines.dask.actor_pool import ActorPool
 from tests.engines.dask.clusters import (
     TIMEOUT,
     assert_nothing_left,
@@ -90,25 +90,25 @@ def test_what_cannot_be_pickled(client):
 
 
 def test_held_data_and_results_that_cannot_be_read(client, only_here):
-    def made_there(desk):
+    def made_there(context):
         module = sys.modules["only_there"] = types.ModuleType("only_there")
         exec("class Result: pass", vars(module))
         return module.Result()
 
-    crew = Crew(client)
+    actor_pool = ActorPool(client)
     try:
-        worker = crew.address_of(0)
-        crew.hire({"a": (worker, [[client.submit(abs, -3), 4]])})
-        assert crew.work(lambda desk: desk.held) == {"a": [[3, 4]]}
+        worker = actor_pool.address_of(0)
+        actor_pool.start({"a": (worker, [[client.submit(abs, -3), 4]])})
+        assert actor_pool.work(lambda context: context.held) == {"a": [[3, 4]]}
         with pytest.raises(RuntimeError, match=r"client: It lacks the module 'only_there'"):
-            begin(crew.work, made_there)()
+            begin(actor_pool.work, made_there)()
         with pytest.raises(RuntimeError, match="site 'a': Its code raised TypeError"):
-            begin(crew.work, lambda desk: threading.Lock())()
-        crew.hire({"b": (worker, [only_here.Label()])})
+            begin(actor_pool.work, lambda context: threading.Lock())()
+        actor_pool.start({"b": (worker, [only_here.Label()])})
         with pytest.raises(RuntimeError, match=r"^At site 'b': It lacks the module 'only_here'"):
-            begin(crew.work, lambda desk: None)()
+            begin(actor_pool.work, lambda context: None)()
     finally:
-        crew.close()
+        actor_pool.close()
 
 
 def raising(error):
@@ -180,24 +180,24 @@ def test_every_site_that_fails_is_named_with_its_cause(client):
 
 
 def test_sites_that_were_only_stopped_or_are_slow_are_not_blamed(client, tmp_path):
-    def job(desk):
-        if desk.held == "waits":
+    def job(context):
+        if context.held == "waits":
             while True:
-                desk.mailbox.collect(0.01)
-        while desk.held == "slow" and not (tmp_path / "go").exists():
+                context.mailbox.collect(0.01)
+        while context.held == "slow" and not (tmp_path / "go").exists():
             time.sleep(0.01)
         return 1 / 0
 
     with short_timeout():
-        crew = Crew(client)
+        actor_pool = ActorPool(client)
     try:
         roles = {"a": "waits", "b": "fails", "c": "slow", "d": "fails"}
-        crew.hire({name: (crew.address_of(0), role) for name, role in roles.items()})
+        actor_pool.start({name: (actor_pool.address_of(0), role) for name, role in roles.items()})
         with pytest.raises(RuntimeError) as caught:
-            begin(crew.work, job, 0.05)()
+            begin(actor_pool.work, job, 0.05)()
     finally:
         (tmp_path / "go").touch()
-        crew.close()
+        actor_pool.close()
     caught.match(r"^At site 'b': .*ZeroDivisionError.* site 'd'\.\nStill at work.*: 'c'\.$")
 
 
@@ -214,7 +214,7 @@ def test_a_worker_that_is_slow_to_import_distlearn_or_lacks_it(client, lacking):
             del sys.modules[name]
         sys.meta_path.insert(0, Finder())
 
-    federation, cold = federate(client, X, y, 2)[0], [Crew(client).address_of(1)]
+    federation, cold = federate(client, X, y, 2)[0], [ActorPool(client).address_of(1)]
     client.run(forget, workers=cold)
     try:
         if lacking:
