@@ -11,7 +11,8 @@ from distlearn._engines.history import Observer
 from distlearn._engines.simulator.oracle import MAX_NEWTON_SIZE, TIGHT_TOLERANCES, tight_optimum
 from distlearn._estimators import minimize
 from distlearn._estimators.base import DistributedLinearModel, FitResult
-from distlearn._estimators.running import draw_seed, explain
+from distlearn._estimators.running import Limits, draw_seed, explain
+from distlearn._program.linear import LinearTask
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import StopReason
 from distlearn.published._summed import Summed
@@ -49,7 +50,7 @@ class EstimatorProblem(ComparedProblem):
         attempt = self._attempt(
             self._sites, observer, backend=backend, max_rounds=max_rounds, **limits
         )
-        return attempt.run.outcome.stop_reason
+        return attempt.run.result.stop_reason
 
     def optimum(self) -> Array:
         alone = {"n_agents": 1, "topology": "ring", "faults": None, "verbose": 0}
@@ -58,11 +59,11 @@ class EstimatorProblem(ComparedProblem):
             plan, _, _, run = self._attempt(
                 None, None, backend=backend, tol=tol, max_iter=None, max_rounds=None, **alone
             )
-            outcome = run.outcome
-            if outcome.stop_reason is StopReason.CONVERGED:
-                assert outcome.coordinates is not None and outcome.x is not None
-                return outcome.coordinates.user_x(outcome.x)[0]
-            if outcome.stop_reason is StopReason.SEPARATED:
+            result = run.result
+            if result.stop_reason is StopReason.CONVERGED:
+                assert result.x is not None and isinstance(plan.task, LinearTask)
+                return result.x[0, :-1] if plan.task.make_loss().fits_scale else result.x[0]
+            if result.stop_reason is StopReason.SEPARATED:
                 break
         raise ValueError(f"{NO_OPTIMUM} {explain(plan, run)}")
 
@@ -90,12 +91,18 @@ class CostProblem(ComparedProblem):
 
     def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> StopReason | None:
         given = self._params.get
-        limits = 0.0, max_rounds if given("max_iter") is None else given("max_iter"), max_rounds
-        network = given("topology", "ring"), given("faults")
+        max_iter = given("max_iter")
         _, _, run = minimize.attempt(
-            self._costs, given("x0"), backend, *network, limits, self._seed, observer
+            self._costs,
+            given("x0"),
+            backend=backend,
+            topology=given("topology", "ring"),
+            faults=given("faults"),
+            limits=Limits(0.0, max_rounds if max_iter is None else max_iter, max_rounds),
+            random_state=self._seed,
+            observer=observer,
         )
-        return run.outcome.stop_reason
+        return run.result.stop_reason
 
     def optimum(self) -> Array:
         start = np.array(self._params["x0"], dtype=float, ndmin=2).mean(axis=0)

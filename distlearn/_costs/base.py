@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 from typing import NamedTuple
 
+from distlearn._costs.regularizer import Regularizer
 from distlearn._utils.arrays import Array
 
 
@@ -28,11 +29,12 @@ class Costs(ABC):
 
     n_agents: int
     size: int
-    l1: Array | None = None  # each agent's share of an L1 penalty, which `value` leaves out
+    regularizer: Regularizer
     strictly_convex = False  # a ridge makes the optimum unique, however flat it looks
     may_separate = False  # the infimum may lie at infinity
     has_curvature = True
     has_margins = False
+    has_surrogate = False  # `try_point` gives another curvature than `evaluate`
     log_scale = False  # the last coordinate is the logarithm of a scale
     slope_unit = float("inf")  # a large gradient, if the costs have a natural unit for it
     resolution = 0.0  # over a relatively shorter step, a change of `value` is rounding

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distlearn._costs.base import Costs, Curvature, Evaluation
+from distlearn._costs.regularizer import Regularizer
 from distlearn._utils.arrays import Array
 
 
@@ -54,7 +55,7 @@ class FunctionCosts(Costs):
         self, costs: Sequence[Any], names: Sequence[Hashable], size: int, has_curvature: bool
     ) -> None:
         self.costs, self.names, self.n_agents, self.size = costs, names, len(costs), size
-        self.has_curvature = has_curvature
+        self.has_curvature, self.regularizer = has_curvature, Regularizer(np.zeros(size))
 
     def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:
         agents, vector = range(self.n_agents), (self.size,)

@@ -32,9 +32,10 @@ class LinearCosts(Costs):
         slope_unit: float = np.inf,
     ) -> None:
         self.design, self.loss, self.n_agents = design, loss, design.n_agents
-        self.regularizer, self.l1, self.size = regularizer, regularizer.l1, len(regularizer.ridge)
+        self.regularizer, self.size = regularizer, len(regularizer.ridge)
         self.strictly_convex, self.may_separate = strictly_convex, may_separate
         self.slope_unit, self.log_scale = slope_unit, loss.fits_scale
+        self.has_surrogate = loss.has_surrogate
         self._n_coefficients = loss.n_margins * design.n_columns
         self._kept: dict[Block, Any] = {}
         self._tried: dict[Block, Any] = {}

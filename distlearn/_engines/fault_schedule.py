@@ -8,7 +8,7 @@ import numpy as np
 
 from distlearn._engines.faults import Faults
 from distlearn._network.graph import Network
-from distlearn._network.survivors import Failures
+from distlearn._network.messages import Failures
 from distlearn._utils.checks import check_count, check_number, list_names
 
 LONGEST_WAIT = 100_000  # rounds; by default a longer outage counts as one that never ends

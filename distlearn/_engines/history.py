@@ -1,16 +1,17 @@
-"""Watching a run: its history, callbacks and progress. A watcher may end a run, never alter it."""
+"""A run's history, callbacks and progress. An observer may end a run, but never alter it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from distlearn._program.program import SolverState
+from distlearn._network.traffic import Traffic
+from distlearn._program.results import AgentResult
 from distlearn._program.task import Coordinates
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import StopReason
@@ -29,7 +30,7 @@ Observer = Callable[[Snapshot], bool | None]
 
 @dataclass
 class RunResult:
-    outcome: SolverState  # of all agents; `x` is NaN for those that are lost
+    result: AgentResult  # of all agents; `x` is NaN for those that are lost
     rounds: int
     bytes: int
     history: pd.DataFrame
@@ -44,13 +45,9 @@ class HistoryRecorder:
         self._started = time.perf_counter()
 
     def record(
-        self,
-        rounds: int,
-        n_bytes: int,
-        x: Array,
-        coordinates: Coordinates,
-        objective: Callable[[], float],
+        self, traffic: Traffic, x: Array, coordinates: Coordinates, objective: Callable[[], float]
     ) -> StopReason | None:
+        rounds, n_bytes = traffic.rounds, traffic.bytes
         seconds = time.perf_counter() - self._started
         with self.off_the_clock(), np.errstate(all="ignore"):
             shared = x.strides[0] == 0  # one x, broadcast
@@ -75,18 +72,28 @@ class HistoryRecorder:
         if self._bar is not None:
             self._bar.update(max(iterations - self._bar.n, 0))
 
-    def finish(self, outcome: SolverState, rounds: int, n_bytes: int, lost: list[int]) -> RunResult:
+    def finish(self, result: AgentResult, traffic: Traffic, lost: Sequence[int] = ()) -> RunResult:
         columns = {"rounds": np.int64, "bytes": np.int64, "objective": float, "disagreement": float}
         history = {
             name: np.array([row[i] for row in self._rows], dtype)
             for i, (name, dtype) in enumerate(columns.items())
         }
-        outcome.n_iter = len(self._rows)
-        return RunResult(outcome, rounds, n_bytes, pd.DataFrame(history), lost)
+        return RunResult(result, traffic.rounds, traffic.bytes, pd.DataFrame(history), list(lost))
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def combine_results(results: Mapping[int, AgentResult], leader: int, n_agents: int) -> AgentResult:
+    """The result of the agent that got furthest, with each agent's own x where it has one."""
+    if (x := results[leader].x) is None:
+        return replace(results[leader])
+    x = x.repeat(n_agents, axis=0)
+    for agent, result in results.items():
+        if result.x is not None:
+            x[agent] = result.x[0]
+    return replace(results[leader], x=x)
 
 
 def present(agent_x: Array) -> Array:

@@ -22,6 +22,7 @@ from distlearn._estimators.federation import Federation
 from distlearn._estimators.inputs import read_for_prediction
 from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import (
+    Limits,
     Seeds,
     explain,
     explain_crashes,
@@ -32,14 +33,14 @@ from distlearn._estimators.sources import DataSource, MemorySource
 from distlearn._estimators.topology import build_network, count_agents
 from distlearn._network.graph import Network
 from distlearn._program.choice import read_backend
-from distlearn._program.coordinates import LinearCoordinates
+from distlearn._program.fit import Plan
+from distlearn._program.labels import label_token
 from distlearn._program.linear import LinearTask, WarmStart
-from distlearn._program.program import Plan
 from distlearn._rows.pairing import is_dask
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_count, check_flag
 from distlearn._utils.stored import add_new_parameters
-from distlearn.backends._base import StopReason
+from distlearn.backends._base import Conditions, StopReason
 
 
 class FitResult(NamedTuple):
@@ -54,6 +55,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
 
     def __init__(
         self,
+        *,
         fit_intercept: bool,
         backend: Any,
         n_agents: int | None,
@@ -172,10 +174,6 @@ class DistributedLinearModel(BaseEstimator, ABC):
         """Describe the model to the agents."""
 
     @abstractmethod
-    def _conditions(self) -> dict[str, bool]:
-        """What the loss and the penalty ask of a backend."""
-
-    @abstractmethod
     def _adopt_model(self, attempt: FitResult) -> None:
         """Set `coef_`, `intercept_` and whatever else belongs to this model."""
 
@@ -190,8 +188,12 @@ class DistributedLinearModel(BaseEstimator, ABC):
     def _warm_start(self) -> WarmStart | None:
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        classes, scale = getattr(self, "classes_", None), getattr(self, "scale_", None)
-        return WarmStart(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), classes, scale)
+        return WarmStart(
+            slopes=np.array(self.coef_, dtype=float, ndmin=2),
+            intercepts=np.array(self.intercept_, dtype=float, ndmin=1),
+            labels=tuple(map(label_token, getattr(self, "classes_", ()))),
+            scale=float(self.scale_) if hasattr(self, "scale_") else None,
+        )
 
     def _attempt(
         self,
@@ -229,9 +231,12 @@ class DistributedLinearModel(BaseEstimator, ABC):
             fault_schedule = FaultSchedule(
                 self.faults, network, bounded=self.max_rounds is not None
             )
-            limits = self.tol, self.max_iter, self.max_rounds
-            conditions = {"remote": source.remote, **self._conditions()}
-            plan = make_plan(task, self.backend, network, fault_schedule, *limits, **conditions)
+            limits, kinked = (
+                Limits(self.tol, self.max_iter, self.max_rounds),
+                task.make_loss().kinked,
+            )
+            conditions = Conditions(remote=source.remote, kinked=kinked, l1=task.l1 > 0)
+            plan = make_plan(task, self.backend, network, fault_schedule, conditions, limits)
             with closing(HistoryRecorder(self.verbose, observer)) as recorder:
                 run = source.run(plan, network, fault_schedule, seeds, recorder)
         return FitResult(plan, network, source, run)
@@ -246,43 +251,35 @@ class DistributedLinearModel(BaseEstimator, ABC):
     def _adopt(self, attempt: FitResult) -> list[tuple[str, type[Warning]]]:
         """Set the fitted attributes, and return what the user must be warned of."""
         plan, network, source, run = attempt
-        outcome = run.outcome
-        if outcome.stop_reason is StopReason.DIVERGED:
+        result = run.result
+        if result.stop_reason is StopReason.DIVERGED:
             raise ValueError(explain(plan, run))
-        self.converged_ = outcome.stop_reason is StopReason.CONVERGED
+        self.converged_ = result.stop_reason is StopReason.CONVERGED
         self.graph_, self.agent_n_samples_ = network.graph, source.n_samples
-        self.n_iter_, self.n_rounds_, self.n_bytes_ = outcome.n_iter, run.rounds, run.bytes
+        self.n_iter_, self.n_rounds_, self.n_bytes_ = len(run.history), run.rounds, run.bytes
         self.history_ = run.history
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
         self._adopt_model(attempt)
-        messages = [
-            *source.warnings,
-            *(outcome.coordinates.warnings if outcome.coordinates else ()),
-        ]
+        messages = [*source.warnings, *result.warnings]
         columns = getattr(self, "feature_names_in_", getattr(self, "_columns_", ()))
-        if (
-            isinstance(outcome.coordinates, LinearCoordinates)
-            and outcome.x is not None
-            and self.converged_
-        ):
-            messages += explain_rounding(outcome.coordinates, outcome.x, columns)
+        if self.converged_:
+            messages += explain_rounding(result.findings, columns)
         if run.lost:
             messages.append(f"{explain_crashes(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:
-            messages += inference.adopt_covariance(self, outcome)
+            messages += inference.adopt_covariance(self, result)
         notices: list[tuple[str, type[Warning]]] = [(each, UserWarning) for each in messages]
         if not self.converged_:
-            cause = explain(plan, run, columns) + self._advice(outcome.stop_reason)
+            cause = explain(plan, run, columns) + self._advice(result.stop_reason)
             notices.append((cause, ConvergenceWarning))
         return notices
 
-    def _adopt_coefficients(self, run: RunResult, n_agents: int, n_rows: int) -> None:
+    def _adopt_coefficients(self, x: Array | None, n_rows: int) -> None:
         """As (rows, features) and (rows,); all zeros if the agents never got past the set-up."""
-        coordinates, x = run.outcome.coordinates, run.outcome.x
-        slopes = np.zeros((n_agents, n_rows, self.n_features_in_))
-        intercepts = np.zeros((n_agents, n_rows))
-        if isinstance(coordinates, LinearCoordinates) and x is not None:
-            slopes, intercepts = coordinates.coefficients(x)
+        n_agents, n_slopes = len(self.graph_), n_rows * self.n_features_in_
+        x = np.zeros((n_agents, n_slopes + n_rows)) if x is None else x
+        slopes = x[:, :n_slopes].reshape(n_agents, n_rows, -1).copy()
+        intercepts = x[:, n_slopes : n_slopes + n_rows].copy()
         self.agent_coef_, self.agent_intercept_ = slopes, intercepts
         self.coef_: Any = mean_of_agents(slopes)
         self.intercept_: Any = mean_of_agents(intercepts)

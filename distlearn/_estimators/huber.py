@@ -13,8 +13,7 @@ from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.lazy import blockwise
 from distlearn._estimators.sources import MemorySource
-from distlearn._program.coordinates import LinearCoordinates
-from distlearn._program.huber import HuberTask
+from distlearn._program.linear import LinearTask
 from distlearn._utils.checks import check_choice, check_number
 
 
@@ -81,20 +80,20 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
     ) -> None:
         self.loss, self.epsilon, self.alpha, self.beta = loss, epsilon, alpha, beta
         super().__init__(
-            fit_intercept,
-            backend,
-            n_agents,
-            topology,
-            partition,
-            faults,
-            standardize,
-            cov_type,
-            tol,
-            max_iter,
-            max_rounds,
-            warm_start,
-            random_state,
-            verbose,
+            fit_intercept=fit_intercept,
+            backend=backend,
+            n_agents=n_agents,
+            topology=topology,
+            partition=partition,
+            faults=faults,
+            standardize=standardize,
+            cov_type=cov_type,
+            tol=tol,
+            max_iter=max_iter,
+            max_rounds=max_rounds,
+            warm_start=warm_start,
+            random_state=random_state,
+            verbose=verbose,
         )
 
     @classmethod
@@ -174,28 +173,23 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
         check_number(self.alpha, "alpha", 0)
         check_number(self.beta, "beta", 0, ends="()")
 
-    def _task(self, **shared: Any) -> HuberTask:
-        epsilon = self.epsilon if self.loss == "huber" else None
-        return HuberTask(ridge=2 * self.alpha, epsilon=epsilon, beta=self.beta, **shared)
-
-    def _conditions(self) -> dict[str, bool]:
-        return {"kinked": self.loss == "huber"}
+    def _task(self, **shared: Any) -> LinearTask:
+        loss, parameters = {
+            "huber": ("huber", {"epsilon": float(self.epsilon)}),
+            "smooth": ("smooth huber", {"beta": float(self.beta)}),
+        }[self.loss]
+        return LinearTask(loss=loss, loss_parameters=parameters, ridge=2.0 * self.alpha, **shared)
 
     def _adopt_model(self, attempt: FitResult) -> None:
-        self._adopt_coefficients(attempt.run, attempt.network.n_agents, 1)
+        x, rows, task = attempt.run.result.x, attempt.source, attempt.plan.task
+        self._adopt_coefficients(x, 1)
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         self.agent_coef_ = self.agent_coef_[:, 0]
         self.agent_intercept_ = self.agent_intercept_[:, 0]
-        if self.loss != "huber":
+        assert isinstance(task, LinearTask)
+        if not task.make_loss().fits_scale:
             return
-        coordinates, x, rows = (
-            attempt.run.outcome.coordinates,
-            attempt.run.outcome.x,
-            attempt.source,
-        )
-        self.scale_ = 1.0
-        if isinstance(coordinates, LinearCoordinates) and x is not None:
-            self.scale_ = float(mean_of_agents(coordinates.scale(x)))
+        self.scale_ = 1.0 if x is None else float(mean_of_agents(x[:, -1]))
         if isinstance(rows, MemorySource):
             residuals = rows.y - rows.X @ self.coef_ - self.intercept_
             self.outliers_ = np.abs(residuals) > self.epsilon * self.scale_

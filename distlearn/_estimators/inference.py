@@ -9,8 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from distlearn._estimators.sources import DataSource
-from distlearn._program.covariance import Covariance
-from distlearn._program.program import SolverState
+from distlearn._program.results import AgentResult, Covariance
 from distlearn._utils.checks import check_number, list_names
 
 FEWEST_CLUSTERS = 10
@@ -25,14 +24,14 @@ def check_clusters(cov_type: str | None, source: DataSource) -> None:
         )
 
 
-def adopt_covariance(model: Any, outcome: SolverState) -> list[str]:
+def adopt_covariance(model: Any, result: AgentResult) -> list[str]:
     """Set `covariance_` and what `summary` warns of, and return the fit's own warnings."""
     n_rows = max(len(np.atleast_2d(model.coef_)) - 1, 1)
     n_terms = n_rows * (model.n_features_in_ + model.fit_intercept)
     none, unknown = np.zeros(n_terms, bool), np.full((n_terms, n_terms), np.nan)
     # A fit that was cut short has no covariance, and says so itself.
-    covariance: Covariance = outcome.conclusion or Covariance(unknown, none, 0, 0.0 * none, none)
-    separating = np.isin(np.arange(n_terms), outcome.findings.separating_terms) & ~covariance.absent
+    covariance = result.covariance or Covariance(unknown, none, 0, 0.0 * none, none)
+    separating = np.isin(np.arange(n_terms), result.findings.separating_terms) & ~covariance.absent
     variances = covariance.matrix.diagonal()
     model.covariance_, model._aliased_ = covariance.matrix, covariance.aliased & ~separating
     model._separating_ = separating

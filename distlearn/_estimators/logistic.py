@@ -5,18 +5,19 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, log_expit, log_softmax, softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 
+from distlearn._costs.losses.logistic import Logistic
 from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.lazy import blockwise
 from distlearn._estimators.sources import MemorySource
-from distlearn._program.coordinates import LinearCoordinates
-from distlearn._program.logistic import LogisticTask
+from distlearn._program.labels import label_token, read_classes
+from distlearn._program.linear import LinearTask
 from distlearn._utils.checks import check_choice, check_number
 from distlearn.backends._base import StopReason
 
@@ -81,20 +82,20 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
     ) -> None:
         self.C, self.l1_ratio, self.class_weight = C, l1_ratio, class_weight
         super().__init__(
-            fit_intercept,
-            backend,
-            n_agents,
-            topology,
-            partition,
-            faults,
-            standardize,
-            cov_type,
-            tol,
-            max_iter,
-            max_rounds,
-            warm_start,
-            random_state,
-            verbose,
+            fit_intercept=fit_intercept,
+            backend=backend,
+            n_agents=n_agents,
+            topology=topology,
+            partition=partition,
+            faults=faults,
+            standardize=standardize,
+            cov_type=cov_type,
+            tol=tol,
+            max_iter=max_iter,
+            max_rounds=max_rounds,
+            warm_start=warm_start,
+            random_state=random_state,
+            verbose=verbose,
         )
 
     @classmethod
@@ -197,8 +198,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         -------
         array of shape (n_samples, n_classes)
         """
-        scores = self.decision_function(X)
-        return expit(np.c_[-scores, scores]) if scores.ndim == 1 else softmax(scores, axis=1)
+        return Logistic().mean(self._margins(X))
 
     @blockwise
     def predict_log_proba(self, X: Any) -> Any:
@@ -231,28 +231,33 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
                 "cov_type cannot be used with class_weight, whose weights are not repeated rows. "
                 "Set one of them to None."
             )
-        if self.cov_type is not None and self._conditions()["l1"]:
+        if self.cov_type is not None and self.l1_ratio / self.C > 0:
             raise ValueError(
                 "cov_type cannot be used with an L1 penalty, under which the usual standard errors "
                 "do not hold. Set l1_ratio=0 or cov_type=None."
             )
 
-    def _task(self, **shared: Any) -> LogisticTask:
-        ridge, l1 = (1 - self.l1_ratio) / self.C, self.l1_ratio / self.C
-        return LogisticTask(ridge=ridge, l1=l1, class_weight=self.class_weight, **shared)
-
-    def _conditions(self) -> dict[str, bool]:
-        return {"l1": self.l1_ratio / self.C > 0}
+    def _task(self, **shared: Any) -> LinearTask:
+        weights = self.class_weight
+        if isinstance(weights, Mapping):
+            weights = {label_token(label): float(weight) for label, weight in weights.items()}
+        return LinearTask(
+            loss="logistic",
+            loss_parameters={},
+            ridge=(1 - self.l1_ratio) / self.C,
+            l1=self.l1_ratio / self.C,
+            class_weight=weights,
+            **shared,
+        )
 
     def _adopt_model(self, attempt: FitResult) -> None:
-        coordinates, source = attempt.run.outcome.coordinates, attempt.source
-        if isinstance(coordinates, LinearCoordinates):
-            self.classes_: Any = coordinates.target.classes
-        else:  # the agents never agreed on the classes
+        result, source = attempt.run.result, attempt.source
+        if result.labels:
+            self.classes_: Any = read_classes(result.labels)
+        else:  # The agents never agreed on the classes.
             assert isinstance(source, MemorySource)
             self.classes_ = _classes_of(source.y)
-        n_rows = 1 if len(self.classes_) == 2 else len(self.classes_)
-        self._adopt_coefficients(attempt.run, attempt.network.n_agents, n_rows)
+        self._adopt_coefficients(result.x, 1 if len(self.classes_) == 2 else len(self.classes_))
 
     def _advice(self, stop_reason: StopReason | None) -> str:
         if np.inf == self.C and stop_reason in (StopReason.MAX_ITER, StopReason.STALLED):

@@ -20,13 +20,13 @@ from distlearn._engines.history import (
     mean_of_agents,
 )
 from distlearn._engines.simulator.engine import simulate
-from distlearn._estimators.running import Seeds, explain, explain_crashes, make_plan
+from distlearn._estimators.running import Limits, Seeds, explain, explain_crashes, make_plan
 from distlearn._estimators.topology import build_network
 from distlearn._network.graph import Network
-from distlearn._program.program import Plan
-from distlearn._program.task import CostTask
+from distlearn._program.cost_task import CostTask
+from distlearn._program.fit import Plan
 from distlearn._utils.arrays import Array
-from distlearn.backends._base import StopReason
+from distlearn.backends._base import Conditions, StopReason
 
 
 def minimize(
@@ -90,17 +90,24 @@ def minimize(
             callback(np.array(snapshot.agent_x))
 
     costs = read_costs(costs)
-    limits = tol, max_iter, max_rounds
+    limits = Limits(tol, max_iter, max_rounds)
     plan, network, run = attempt(
-        costs, x0, backend, topology, faults, limits, random_state, observer
+        costs,
+        x0,
+        backend=backend,
+        topology=topology,
+        faults=faults,
+        limits=limits,
+        random_state=random_state,
+        observer=observer,
     )
-    message, stop_reason = explain(plan, run), run.outcome.stop_reason
-    if stop_reason is StopReason.DIVERGED and plan.backend._tuning_free:
+    message, stop_reason = explain(plan, run), run.result.stop_reason
+    if stop_reason is StopReason.DIVERGED and plan.backend._stops_itself:
         raise ValueError(f"{message} Choose another x0.")
     if run.lost:
         warnings.warn(explain_crashes(network, run), stacklevel=2)
         message += f" {explain_crashes(network, run)}"
-    agent_x = np.array(run.outcome.x)
+    agent_x = np.array(run.result.x)
     with np.errstate(all="ignore"):
         x = mean_of_agents(agent_x)
         summed = FunctionCosts(costs, network.names, len(x), has_curvature=False)
@@ -119,7 +126,7 @@ def minimize(
         fun=fun,
         success=stop_reason is StopReason.CONVERGED,
         message=message,
-        nit=run.outcome.n_iter,
+        nit=len(run.history),
         n_rounds=run.rounds,
         n_bytes=run.bytes,
         history=run.history,
@@ -140,10 +147,11 @@ def read_costs(costs: Any) -> list[Any]:
 def attempt(
     costs: list[Any],
     x0: Any,
+    *,
     backend: Any,
     topology: Any,
     faults: Faults | None,
-    limits: tuple[float, int | None, int | None],
+    limits: Limits,
     random_state: Any,
     observer: Observer | None = None,
 ) -> tuple[Plan, Network, RunResult]:
@@ -158,17 +166,19 @@ def attempt(
     network = build_network(topology, n if isinstance(topology, str) else None, None, seeds.graph)
     if network.n_agents != n:
         raise ValueError(f"There are {n} costs, but the graph has {network.n_agents} nodes.")
-    fault_schedule = FaultSchedule(faults, network, bounded=limits[-1] is not None)
+    fault_schedule = FaultSchedule(faults, network, bounded=limits.max_rounds is not None)
     hessians = all(map(has_hessian, costs))
-    plan = make_plan(
-        CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians),
-        backend,
-        network,
-        fault_schedule,
-        *limits,
-        rows=False,
-        hessians=hessians,
-        own_starts=bool((starts != starts[0]).any()),
-    )
+    task = CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians)
+    own_starts = bool((starts != starts[0]).any())
+    conditions = Conditions(rows=False, hessians=hessians, own_starts=own_starts)
+    plan = make_plan(task, backend, network, fault_schedule, conditions, limits)
     with closing(HistoryRecorder(observer=observer)) as recorder:
-        return plan, network, simulate(plan, network, costs, fault_schedule, seeds.faults, recorder)
+        run = simulate(
+            plan,
+            costs,
+            network=network,
+            fault_schedule=fault_schedule,
+            rng=seeds.faults,
+            recorder=recorder,
+        )
+    return plan, network, run

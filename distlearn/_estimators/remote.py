@@ -17,7 +17,7 @@ from distlearn._estimators.running import Seeds
 from distlearn._estimators.site_rows import arrange_partitions, arrange_site, open_site
 from distlearn._estimators.sources import DataSource
 from distlearn._network.graph import Network
-from distlearn._program.program import Plan
+from distlearn._program.fit import Plan
 from distlearn._rows.columns import read_targets
 from distlearn._rows.pairing import is_dask_frame
 from distlearn._rows.site_data import Layout, category_warnings

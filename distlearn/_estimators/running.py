@@ -1,6 +1,7 @@
-"""What `fit` and `minimize` share: plan a run, and put its ending into words."""
+"""What `fit` and `minimize` share: plan a run, and say why it stopped."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import RunResult
 from distlearn._network.graph import Network
 from distlearn._program.choice import choose_backend
-from distlearn._program.coordinates import LinearCoordinates
+from distlearn._program.cost_task import CostTask
+from distlearn._program.fit import Plan
 from distlearn._program.linear import LinearTask
-from distlearn._program.program import Plan
-from distlearn._program.task import CostTask, Task
-from distlearn._utils.arrays import Array
+from distlearn._program.results import Findings
+from distlearn._program.task import Task
 from distlearn._utils.checks import check_count, check_number, list_names
 from distlearn.backends._base import Conditions, StopReason
 
@@ -31,6 +32,12 @@ class Seeds(NamedTuple):
         return cls(*np.random.default_rng(draw_seed(random_state)).spawn(3))
 
 
+class Limits(NamedTuple):
+    tol: float
+    max_iter: int | None
+    max_rounds: int | None
+
+
 def draw_seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
@@ -42,33 +49,34 @@ def make_plan(
     backend: Any,
     network: Network,
     fault_schedule: FaultSchedule,
-    tol: float,
-    max_iter: int | None,
-    max_rounds: int | None,
-    **conditions: Any,
+    conditions: Conditions,
+    limits: Limits,
 ) -> Plan:
-    check_number(tol, "tol", 0)
-    check_count(max_iter, "max_iter", 1, optional=True)
-    check_count(max_rounds, "max_rounds", 1, optional=True)
-    asked = Conditions(
-        directed=network.directed,
-        faults=fault_schedule.in_use(),
-        **conditions,
-    )
+    """`conditions` are the task's own, to which the network's are added."""
+    check_number(limits.tol, "tol", 0)
+    check_count(limits.max_iter, "max_iter", 1, optional=True)
+    check_count(limits.max_rounds, "max_rounds", 1, optional=True)
+    asked = replace(conditions, directed=network.directed, faults=fault_schedule.in_use())
     chosen = choose_backend(backend, asked)
-    averaging, asynchronous = chosen._averaging(asked), chosen._asynchronous(asked)
+    protocol = chosen._protocol(asked)
     return Plan(
-        task, chosen, averaging, asynchronous, tol, max_iter or chosen._max_iter, max_rounds
+        task=task,
+        backend=chosen,
+        protocol=protocol.for_network(network) if protocol else None,
+        asynchronous=chosen._asynchronous(asked),
+        tol=float(limits.tol),
+        max_iter=int(limits.max_iter or chosen._max_iter),
+        max_rounds=limits.max_rounds and int(limits.max_rounds),
     )
 
 
 def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str:
-    """The cause of the run's ending, and the remedy. `columns` names the features."""
-    backend, stop_reason, findings = plan.backend, run.outcome.stop_reason, run.outcome.findings
+    """Why the run stopped, and the remedy. `columns` names the features."""
+    backend, stop_reason, findings = plan.backend, run.result.stop_reason, run.result.findings
     name = type(backend).__name__
     if stop_reason is StopReason.CONVERGED:
         return f"{name} converged."
-    if stop_reason is StopReason.DIVERGED and backend._tuning_free:
+    if stop_reason is StopReason.DIVERGED and backend._stops_itself:
         return "The cost or its derivatives are NaN or overflow at the starting point."
     if stop_reason is StopReason.SEPARATED:
         assert isinstance(plan.task, LinearTask)
@@ -104,17 +112,15 @@ def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str
     return f"{name} {_shortfall(plan, run)} {backend._advice()}".strip()
 
 
-def explain_rounding(
-    coordinates: LinearCoordinates, x: Array, columns: Sequence[Hashable]
-) -> list[str]:
+def explain_rounding(findings: Findings, columns: Sequence[Hashable]) -> list[str]:
     """Warnings about columns whose information lies in their last few digits."""
     messages = []
-    if named := _named(coordinates.rounded_columns, columns):
+    if named := _named(findings.rounded_columns, columns):
         messages.append(
             f"The values of column {named} differ only as rounding would, so they are fitted as "
             "constant, with a coefficient of 0. If the differences are real, subtract the offset."
         )
-    if named := _named(coordinates.cancelling_columns(x), columns):
+    if named := _named(findings.cancelling_columns, columns):
         messages.append(
             f"The terms of column {named} nearly cancel each other or the intercept, so float64's "
             "rounding shows in the predictions. Subtract the columns' offset, or replace one by "
@@ -128,27 +134,27 @@ def _named(places: Iterable[int], columns: Sequence[Hashable]) -> str:
 
 
 def _shortfall(plan: Plan, run: RunResult) -> str:
-    if run.outcome.stop_reason is StopReason.UNVERIFIED:
+    if run.result.stop_reason is StopReason.UNVERIFIED:
         return (
             "did not converge: it stopped where the exact gradient is not small beside its own "
             "terms, so the problem is ill-conditioned or not smooth."
         )
-    if run.outcome.stop_reason is StopReason.DIVERGED:
+    if run.result.stop_reason is StopReason.DIVERGED:
         return "diverged: its estimates overflowed."
-    if run.outcome.stop_reason is StopReason.STALLED and isinstance(plan.task, CostTask):
+    if run.result.stop_reason is StopReason.STALLED and isinstance(plan.task, CostTask):
         return (
             "did not converge: it can make no further progress. Check that the costs are smooth, "
             "convex and bounded below, and that their gradients are right."
         )
-    if run.outcome.stop_reason is StopReason.STALLED:
+    if run.result.stop_reason is StopReason.STALLED:
         return (
             "did not converge: rounding hides any further progress, so the problem is "
             "ill-conditioned or not smooth. Drop nearly collinear columns or raise the penalty."
         )
-    if run.outcome.stop_reason is StopReason.MAX_ITER:
+    if run.result.stop_reason is StopReason.MAX_ITER:
         return f"did not converge in max_iter={plan.max_iter} iterations. Raise max_iter."
     limit = f"max_rounds={plan.max_rounds}" if plan.max_rounds else "the default max_rounds"
-    phase = ", and the agents had not agreed on the set-up" if run.outcome.x is None else ""
+    phase = ", and the agents had not agreed on the set-up" if run.result.x is None else ""
     cause = " Links may be dead, or lose too many packets." if plan.asynchronous else ""
     return f"did not converge within {limit} ({run.rounds} rounds){phase}.{cause} Raise max_rounds."
 

@@ -15,7 +15,7 @@ from distlearn._estimators.inputs import record_columns
 from distlearn._estimators.partition import PARTITIONS, deal, read_sites
 from distlearn._estimators.running import Seeds
 from distlearn._network.graph import Network
-from distlearn._program.program import Plan
+from distlearn._program.fit import Plan
 from distlearn._rows.site_data import SiteData, category_warnings
 from distlearn._utils.arrays import Array
 
@@ -67,7 +67,14 @@ class MemorySource(DataSource):
     ) -> RunResult:
         shards = deal(self.X, self.y, self.weights, self._owners(network, seeds), network.n_agents)
         self.n_samples = np.array([sum(map(len, shard)) for shard in shards])
-        return simulate(plan, network, shards, fault_schedule, seeds.faults, recorder)
+        return simulate(
+            plan,
+            shards,
+            network=network,
+            fault_schedule=fault_schedule,
+            rng=seeds.faults,
+            recorder=recorder,
+        )
 
     def _owners(self, network: Network, seeds: Seeds) -> Array:
         if self.sites is None:

@@ -1,7 +1,12 @@
-"""An agent's part in one step on an asynchronous network: no clock, socket or thread in it."""
+"""An agent's part in one step on an asynchronous network. It has no clock, socket or thread."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
+
+from distlearn._network.messages import Decision, Estimate, PartialSum
+
+Sent = TypeVar("Sent", covariant=True)
+Content = PartialSum | Estimate
 
 
 class Neighbourhood(NamedTuple):
@@ -15,22 +20,21 @@ class Neighbourhood(NamedTuple):
     children: list[int]
 
 
-class Message(NamedTuple):
+class Outgoing(NamedTuple, Generic[Sent]):
     targets: list[int]
-    content: Any  # never changed once sent
+    content: Sent
     n_bytes: int  # for each target
 
 
 class Exchange(ABC):
     """Whatever it sends may be lost, doubled or late, so each message restates all before it."""
 
-    decided = False
-    decision: Any = None
+    decision: Decision | None = None  # set once this agent has ended the step
 
     @abstractmethod
-    def wake(self) -> list[Message]:
+    def wake(self) -> list[Outgoing[Content | None]]:
         """One message for each successor."""
 
     @abstractmethod
-    def receive(self, sender: int, content: Any) -> None:
+    def receive(self, sender: int, content: Content) -> None:
         """Take in a message newer than any other that has come from `sender`."""

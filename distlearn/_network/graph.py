@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from distlearn._network.spectrum import eigenvalue_bounds
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import list_names as list_names
 
@@ -72,6 +73,11 @@ class Network:
         if self.given_weights is None:
             return self.weights
         return sparse.csr_array((self.weights + self.weights.T) / 2)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """The lowest and the second highest eigenvalue of the symmetric weights."""
+        return eigenvalue_bounds(self.symmetric_weights)
 
     @cached_property
     def tree(self) -> Tree:

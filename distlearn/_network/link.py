@@ -2,53 +2,104 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Protocol
 
+import numpy as np
 from scipy import sparse
 
 from distlearn._network.graph import Network
-from distlearn._network.protocols.chebyshev import Chebyshev, chebyshev_plan
-from distlearn._network.steps import Average, Averaged, Total
+from distlearn._network.messages import Decision, PartialSum
+from distlearn._network.steps import Fields, Reply, Total, Union
+from distlearn._network.traffic import Traffic
 from distlearn._utils.arrays import Array
 
 
-class Link(ABC):
-    """Every agent makes the same calls in the same order. Arrays have the agent on axis 0."""
-
-    def __init__(self, network: Network, agents: Array) -> None:
-        self.network, self.agents = network, agents
-        self.rounds = 0  # the same at every agent
-        self.bytes = 0  # sent by this batch
-
-    @abstractmethod
-    def mix(self, weights: sparse.csr_array, values: Array) -> Array:
-        """One round: send `values` to each neighbour, and return own rows of `weights @ values`."""
-
-    @abstractmethod
-    def reduce(self, parts: Any) -> Any:
-        """Add up the tree. The root gets the total, and the others None."""
-
-    @abstractmethod
-    def broadcast(self, message: Any) -> Any:
-        """Send the root's message down the tree."""
-
-    def total(self, step: Total) -> Any:
-        return self._decide_at_root(step.decide, self.reduce(step.parts))
-
-    def average(self, step: Average) -> Averaged:
-        estimates, at_root = self._consensus(self.plan, step.reports, step.tracked)
-        return Averaged(self._decide_at_root(step.judge.propose, at_root), estimates)
+class Polynomial(Protocol):
+    """A polynomial of the symmetric weights. It is hashable, so that a link can cache it."""
 
     @property
-    def plan(self) -> Chebyshev:
-        return chebyshev_plan(self.network)
+    def rounds(self) -> int:
+        """Its degree."""
 
-    def _consensus(self, plan: Chebyshev, values: Array, wanted: slice) -> tuple[Array, Any]:
+    def apply(self, mix: Callable[[Array], Array], values: Array) -> Array:
+        """Its product with `values`, where `mix` multiplies by the weights."""
+
+
+class Link(ABC):
+    """Every agent makes the same calls in the same order. Arrays have the agent on axis 0.
+
+    The link owns the weights, so no algorithm can weigh an agent that is not its neighbour.
+    """
+
+    def __init__(self, network: Network, agents: Array) -> None:
+        self.network, self.agents, self.traffic = network, agents, Traffic()
+
+    def mix(self, values: Array) -> Array:
+        """One round: send `values` to each neighbour, and average by the graph's weights."""
+        return self._exchange(self.network.weights, values)
+
+    def mix_symmetric(self, values: Array) -> Array:
+        """`mix`, where both ends of an edge give it the same weight."""
+        return self._exchange(self.network.symmetric_weights, values)
+
+    def sum_neighbours(self, values: Array) -> Array:
+        """One round on an undirected graph: the plain sum of the neighbours' values."""
+        return self._exchange(self.network.links, values)
+
+    @property
+    def degrees(self) -> Array:
+        return np.diff(self.network.links.indptr)[self.agents]
+
+    @property
+    def own_weights(self) -> Array:
+        """What each agent keeps of its own values in `mix_symmetric`."""
+        return self.network.symmetric_weights.diagonal()[self.agents]
+
+    def mix_by(
+        self, polynomial: Polynomial, values: Array, wanted: slice
+    ) -> tuple[Array, Array | None]:
         """Each agent's `wanted` columns of the result, and the root's whole row if it is here."""
-        means = plan.run(partial(self.mix, self.network.symmetric_weights), values)
-        at_root = means[self.agents == self.network.tree.root]
-        return means[:, wanted], at_root[0] if len(at_root) else None
+        mixed = polynomial.apply(self.mix_symmetric, values)
+        at_root = mixed[self.agents == self.network.tree.root]
+        return mixed[:, wanted], at_root[0] if len(at_root) else None
 
-    def _decide_at_root(self, decide: Callable[[Any], Any], known: Any) -> Any:
-        return self.broadcast(None if known is None else decide(known))
+    def agree(self, step: Total | Union) -> Reply:
+        """Sum up the spanning tree, decide at its root, and send the decision down."""
+        summed = self.reduce(step)
+        if summed is None:
+            return self.broadcast(None)
+        return self.broadcast(decide_at_root(step, summed), summed.labels)
+
+    @abstractmethod
+    def reduce(self, step: Total | Union) -> PartialSum | None:
+        """The root gets the sum over all agents, and the others None."""
+
+    @abstractmethod
+    def broadcast(self, fields: Fields | None, labels: tuple[str, ...] = ()) -> Reply:
+        """Send the root's decision down the tree. The others pass None."""
+
+    @abstractmethod
+    def _exchange(self, weights: sparse.csr_array, values: Array) -> Array:
+        """Send `values` along each link, and return the batch's rows of `weights @ values`."""
+
+
+def add_subtrees(number: int, step: Total | Union, children: list[PartialSum]) -> PartialSum:
+    """One agent's own part, plus what its children have sent."""
+    total = step.total if isinstance(step, Union) else step
+    values = None if total is None else total.parts[0]
+    labels = set(step.labels[0] if isinstance(step, Union) else ())
+    for child in children:
+        labels.update(child.labels)
+        if values is not None:
+            with np.errstate(all="ignore"):  # Whoever decides looks for overflow.
+                values = values + child.values
+    return PartialSum(number, None if values is None else np.asarray(values), tuple(sorted(labels)))
+
+
+def decide_at_root(step: Total | Union, summed: PartialSum) -> Fields:
+    total = step.total if isinstance(step, Union) else step
+    return () if total is None or summed.values is None else total.decide(summed.values)
+
+
+def as_reply(decision: Decision) -> Reply:
+    return Reply(decision.fields, decision.labels)

@@ -1,40 +1,153 @@
-"""The two things that agents do together. A program yields these, and a protocol carries them."""
+"""The step contract: all that agents may do together.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+A job is a generator. It yields a step, an engine carries that step over the graph's edges, and the
+job is resumed with the reply. Every agent yields the same steps in the same order:
+
+- A `Total` adds one array from each agent, element by element. One agent applies `decide` to the
+  sum, and every agent is sent the result. The sum itself goes no further unless `decide` returns
+  it.
+- A `Union` merges sets of labels, and every agent is sent all of them.
+- An `Average` is a `Total` whose sum may be approximate. A protocol carries it.
+
+This is safe for two reasons. A decision is made once and then copied, so all agents hold the same
+bits. And a job branches only on its request and on decisions, never on a float that it has worked
+out for itself, so agents whose BLAS rounds differently still yield the same next step. For the same
+reason `decide` never raises: a job raises after the reply, and so does so at every agent.
+
+Jobs do not yield steps directly. They use the functions below, which give each reply its type.
+"""
+
+from collections.abc import Callable, Collection, Generator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from distlearn._utils.arrays import Array
 
+Fields = tuple[Array | None, ...]  # a decision, as it travels
+
 
 class Total(NamedTuple):
-    """Add up one part from each agent, exactly. Every agent is sent `decide(total)`."""
+    parts: Array  # one for each agent of the batch, on axis 0
+    decide: Callable[[Array], Fields]
 
-    parts: Array | Sequence[Any]  # one for each agent of the batch; anything with +
-    decide: Callable[[Any], Any] = lambda total: total
+
+class Union(NamedTuple):
+    labels: Sequence[Collection[str]]  # one set for each agent of the batch
+    total: Total | None = None  # It shares the same messages, and so costs no rounds.
 
 
 class DecisionRule(Protocol):
     """Pure functions of an estimate of the mean report, which any agent can apply."""
 
-    def propose(self, mean: Array) -> Any:
+    def propose(self, mean: Array) -> Fields:
         """The decision that follows from `mean`."""
 
-    def endorses(self, decision: Any, mean: Array) -> bool:
+    def endorses(self, decision: Fields, mean: Array) -> bool:
         """Whether another agent's decision is close to what follows from `mean`."""
 
-    def abstain(self) -> Any:
+    def abstain(self) -> Fields:
         """The decision for when the estimates will not settle."""
 
 
 class Average(NamedTuple):
-    """Average the reports roughly. The reply is `Averaged`."""
-
     reports: Array
     tracked: slice  # the columns whose mean tends to 0, and must be known ever more exactly
-    judge: DecisionRule
+    rule: DecisionRule
 
 
-class Averaged(NamedTuple):
-    decision: Any
+class Reply(NamedTuple):
+    fields: Fields = ()
+    labels: tuple[str, ...] = ()
     # Each agent's own estimate of the tracked columns, if these add up to the true total.
     estimates: Array | None = None
+
+
+Step = Total | Union | Average
+First = TypeVar("First")
+Second = TypeVar("Second")
+Yielded = TypeVar("Yielded")
+Record = TypeVar("Record", bound=tuple[Any, ...])
+Steps = Generator[Step, Reply, First]
+
+
+def total(parts: Array) -> Steps[Array]:
+    """Every agent learns the sum."""
+    return decide_array(parts, lambda summed: summed)
+
+
+def decide_array(parts: Array, rule: Callable[[Array], ArrayLike]) -> Steps[Array]:
+    """Every agent learns `rule(sum)`."""
+    (decision,) = (yield Total(parts, lambda summed: (np.asarray(rule(summed)),))).fields
+    assert decision is not None
+    return decision
+
+
+def decide(parts: Array, rule: Callable[[Array], Record], kind: type[Record]) -> Steps[Record]:
+    """Every agent learns `rule(sum)`, a named tuple of arrays, numbers and None."""
+
+    def to_fields(summed: Array) -> Fields:
+        return tuple(None if field is None else np.asarray(field) for field in rule(summed))
+
+    fields = (yield Total(parts, to_fields)).fields
+    build: Callable[..., Record] = kind
+    return build(*(field if field is None or field.ndim else field[()] for field in fields))
+
+
+def union(labels: Sequence[Collection[str]]) -> Steps[tuple[str, ...]]:
+    """Every agent learns all agents' labels, sorted."""
+    return (yield Union(labels)).labels
+
+
+def resume(steps: Generator[Yielded, Reply, object], reply: Reply | None) -> Yielded:
+    """The next step. A generator that has not started takes no reply."""
+    return next(steps) if reply is None else steps.send(reply)
+
+
+def together(first: Steps[First], second: Steps[Second]) -> Steps[tuple[First, Second]]:
+    """Run two exchanges in the same rounds. The second may yield only `Total` steps."""
+    one, other = _Running(first), _Running(second)
+    while one.step is not None and other.step is not None:
+        assert isinstance(one.step, Total | Union) and isinstance(other.step, Total)
+        if isinstance(one.step, Union):
+            assert one.step.total is None
+            reply = yield Union(one.step.labels, other.step)
+            replies = Reply(labels=reply.labels), Reply(reply.fields)
+        else:
+            count, *fields = (yield _merged(one.step, other.step)).fields
+            assert count is not None
+            replies = Reply(tuple(fields[: int(count)])), Reply(tuple(fields[int(count) :]))
+        one.advance(replies[0])
+        other.advance(replies[1])
+    for running in one, other:
+        while running.step is not None:
+            running.advance((yield running.step))
+    return one.result, other.result
+
+
+class _Running:
+    def __init__(self, steps: Steps[Any]) -> None:
+        self._steps = steps
+        self.step: Step | None
+        self.result: Any
+        self.advance(None)
+
+    def advance(self, reply: Reply | None) -> None:
+        try:
+            self.step = resume(self._steps, reply)
+        except StopIteration as end:
+            self.step, self.result = None, end.value
+
+
+def _merged(one: Total, other: Total) -> Total:
+    """One sum for both. The decision opens with how many of its fields belong to the first."""
+    shapes = one.parts.shape[1:], other.parts.shape[1:]
+    flat = [step.parts.reshape(len(step.parts), -1) for step in (one, other)]
+    cut, rules = flat[0].shape[1], (one.decide, other.decide)
+
+    def decide_both(summed: Array) -> Fields:
+        fields = rules[0](summed[:cut].reshape(shapes[0]))
+        return np.asarray(len(fields)), *fields, *rules[1](summed[cut:].reshape(shapes[1]))
+
+    return Total(np.hstack(flat), decide_both)

@@ -1,23 +1,11 @@
 """The network that is left when agents have crashed or links have gone for good."""
 
-from typing import NamedTuple
-
 import networkx as nx
 
 from distlearn._network.exchange import Neighbourhood
 from distlearn._network.graph import Network, list_parts
+from distlearn._network.messages import Failures
 from distlearn._utils.checks import list_names
-
-
-class Failures(NamedTuple):
-    """They only ever grow, so the larger of two is the later."""
-
-    agents: frozenset[int] = frozenset()
-    links: frozenset[tuple[int, int]] = frozenset()
-
-    @property
-    def size(self) -> int:
-        return len(self.agents) + len(self.links)
 
 
 class Survivors:

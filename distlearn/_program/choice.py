@@ -31,7 +31,7 @@ def read_backend(backend: Any) -> Backend:
 
 def choose_backend(backend: Any, conditions: Conditions) -> Backend:
     chosen = read_backend(backend)
-    if chosen._tuning_free and conditions.own_starts:
+    if conditions.own_starts and not chosen._takes_own_starts:
         raise ValueError(
             f"The backend {backend!r} needs one x0 for all agents. Only those in "
             "distlearn.published take an x0 for each agent."

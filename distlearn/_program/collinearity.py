@@ -5,12 +5,11 @@ depends on it. A faint direction is as invisible in a summed Gram matrix, which 
 but the rows do vary along it, and the optimum may lie far out there.
 """
 
-from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from distlearn._network.steps import Total
+from distlearn._network.steps import Steps, decide
 from distlearn._rows.block import Block
 from distlearn._rows.design import Design
 from distlearn._utils.arrays import Array
@@ -22,20 +21,24 @@ WEAK = 1e-8
 # Exactly collinear columns leave up to 6 epsilons of their size along the direction that cancels.
 ROUNDING = 8 * EPSILON
 INVOLVED = 1e-2  # of the largest share that any column has in the weak directions
+# The lasso's solver damps directions whose size is below this, and so cannot follow them.
+LASSO_RESOLUTION = 1e-5
 
 
 class WeakDirections(NamedTuple):
     gram: Array  # the summed Zᵀ diag(weights) Z of the standardised columns Z
-    basis: Array  # a column for each direction
-    sizes: Array  # the rows' norm along each, after regression on the strong directions
+    columns: Array  # those that take part in them
+    faint: bool  # The optimum may lie far out along one of them.
 
-    @property
-    def faint(self) -> Array:
-        return self.sizes > ROUNDING
 
-    def columns(self) -> tuple[int, ...]:
-        shares = np.linalg.norm(self.basis * unit_diagonal(self.gram)[:, None], axis=1)
-        return tuple(np.flatnonzero(shares > INVOLVED * shares.max()).tolist())
+class _Basis(NamedTuple):
+    gram: Array | None
+    vectors: Array | None  # a column for each weak direction
+
+
+class _Verdict(NamedTuple):
+    columns: Array
+    faint: bool
 
 
 def local_grams(design: Design) -> Array:
@@ -58,21 +61,21 @@ def inverse_root(gram: Array, floor: float) -> Array:
 
 
 def find_weak_directions(
-    design: Design, ridge: Array
-) -> Generator[Any, Any, WeakDirections | None]:
-    """`ridge` is the penalty on each column, in the units of the Gram matrix."""
+    design: Design, ridge: Array, l1: Array | None
+) -> Steps[WeakDirections | None]:
+    """`ridge` and `l1` are the penalties on each column; the first in the Gram matrix's units."""
 
-    def weak_part(triangle: Array) -> tuple[Array, Array] | None:
+    def weak_part(triangle: Array) -> _Basis:
         gram = unpack(triangle, design.n_columns)
         penalised = gram + np.diag(ridge)
         unit = unit_diagonal(penalised)
         values, vectors = np.linalg.eigh(penalised / unit / unit[:, None])
         weak = values < WEAK * values[-1]
-        return (gram, vectors[:, weak] / unit[:, None]) if weak.any() else None
+        return _Basis(gram, vectors[:, weak] / unit[:, None]) if weak.any() else _Basis(None, None)
 
-    if (found := (yield Total(local_grams(design), weak_part))) is None:
+    gram, basis = yield from decide(local_grams(design), weak_part, _Basis)
+    if gram is None or basis is None:
         return None
-    gram, basis = found
     n_columns, n_weak = basis.shape
 
     def products(block: Block) -> list[Array]:
@@ -80,11 +83,17 @@ def find_weak_directions(
         weighted = along * block.weights[:, None]
         return [np.concatenate([block.column_sums(weighted), weighted @ along.swapaxes(1, 2)], 2)]
 
-    def residuals(total: Array) -> tuple[Array, Array]:
+    def judge(summed: Array) -> _Verdict:
         # The eigenvectors carry rounding from the strong directions, which regression takes off.
-        explained = total[:, :n_columns] @ inverse_root(gram, WEAK)
-        values, vectors = np.linalg.eigh(total[:, n_columns:] - explained @ explained.T)
-        return basis @ vectors, np.sqrt(values.clip(0))
+        explained = summed[:, :n_columns] @ inverse_root(gram, WEAK)
+        values, vectors = np.linalg.eigh(summed[:, n_columns:] - explained @ explained.T)
+        sizes = np.sqrt(values.clip(0))
+        faint = sizes > ROUNDING
+        if l1 is not None:  # It matters only where the loss can fall faster than the penalty rises.
+            outweighs = sizes * np.sqrt(gram.diagonal().max()) > l1 @ np.abs(basis @ vectors)
+            faint &= outweighs & (sizes < LASSO_RESOLUTION)
+        shares = np.linalg.norm(basis * unit_diagonal(gram)[:, None], axis=1)
+        return _Verdict(np.flatnonzero(shares > INVOLVED * shares.max()), bool(faint.any()))
 
     (parts,) = design.sum_by_agent(products, (n_weak, n_columns + n_weak))
-    return WeakDirections(gram, *(yield Total(parts, residuals)))
+    return WeakDirections(gram, *(yield from decide(parts, judge, _Verdict)))

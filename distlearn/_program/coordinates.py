@@ -1,120 +1,105 @@
 """The agreed coordinates of a linear model, and the way back to the user's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distlearn._costs.losses.base import Loss
+from distlearn._program.columns import ColumnScales
+from distlearn._program.results import AgentResult, Findings
+from distlearn._program.targets import TargetEncoding
 from distlearn._program.task import Coordinates
-from distlearn._rows.rows import Shard
 from distlearn._utils.arrays import Array
 
-VISIBLE_ROUNDING = 1e-3  # of the target's spread, or of one unit of log odds
-
-
-@dataclass(frozen=True)
-class Target:
-    """What the agents agreed about y."""
-
-    basis: Array = field(default_factory=lambda: np.ones((1, 1)))  # margins × rows of `coef_`
-    classes: Array | None = None
-    class_weights: Array | None = None
-    absent: Array | None = None  # which classes have no weight, if there is an intercept
-    centre: Array | float = 0.0  # the fixed part of each row's intercept
-    scale: float = 1.0
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Coded:
-    """A batch's rows, with targets in the form that their loss takes."""
-
-    shards: list[Shard]
-    target: Target
-    loss: Loss
-    curvature: float  # of the loss at a typical row, to an order of magnitude
-    nothing_to_fit: bool = False  # `target` is the whole model, and no row keeps any weight
+VISIBLE_ROUNDING = 1e-3  # of one unit of the margins
+SMALLEST_START_SCALE = 1e-4  # of the target's spread; with less, no row would be near the fit
 
 
 @dataclass(frozen=True)
 class LinearCoordinates(Coordinates):
-    centre: Array
-    inverse_scale: Array  # 0 for a column that is left out
+    scales: ColumnScales
     intercept: bool
-    fits_scale: bool
-    target: Target
+    encoding: TargetEncoding
     whitening: Array | None = None  # from the solver's coefficients to the standardised ones
-    rounded_columns: tuple[int, ...] = ()  # left out, since they vary only as rounding would
 
     @property
-    def unit(self) -> float:  # type: ignore[override]
-        return self.target.scale
+    def loss(self) -> Loss:
+        return self.encoding.loss
 
     @property
-    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.target.warnings
+    def n_features(self) -> int:
+        return len(self.scales.centre)
 
-    def coefficients(self, x: Array) -> tuple[Array, Array]:
-        """Each agent's `coef_` and `intercept_`, for a row of x each."""
-        slopes, intercepts = self.changes(x)
-        intercepts = intercepts + self.target.centre
-        if intercepts.shape[1] > 1:  # a shift of all classes changes nothing
+    @property
+    def objective_unit(self) -> float:
+        return self.loss.objective_unit
+
+    def user_x(self, x: Array) -> Array:
+        slopes, intercepts = self._linear_part(x)
+        intercepts = intercepts + self.loss.start
+        if intercepts.shape[1] > 1:  # A shift of all classes changes nothing.
             intercepts = intercepts - intercepts.mean(axis=1, keepdims=True)
-        return slopes, intercepts
+        return np.hstack([slopes.reshape(len(x), -1), intercepts])
 
-    def changes(self, x: Array) -> tuple[Array, Array]:
-        """The part of `coefficients` that is linear in x."""
-        basis, n_features = self.target.basis, len(self.centre)
-        rows = self.target.scale * basis.T @ self._by_margin(self.agreed_x(x))
-        slopes = rows[:, :, :n_features] * self.inverse_scale + 0.0  # the sum turns -0.0 into 0.0
-        offsets = rows[:, :, -1] if self.intercept else np.zeros(rows.shape[:2])
-        return slopes, offsets - slopes @ self.centre
+    def result(self, x: Array, findings: Findings) -> AgentResult:
+        scale = np.exp(x[:, x.shape[1] - self.loss.fits_scale :]) * self.loss.margin_unit
+        classes = self.encoding.classes
+        return AgentResult(
+            x=np.hstack([self.user_x(x), scale]),
+            labels=classes.tokens if classes else (),
+            warnings=classes.warnings if classes else (),
+            findings=replace(
+                findings,
+                rounded_columns=tuple(np.flatnonzero(self.scales.rounded).tolist()),
+                cancelling_columns=self._cancelling_columns(x[:1]),
+            ),
+        )
 
     def jacobian(self, size: int) -> Array:
         """Of the summary's terms in x: the intercept first, and each class against the first."""
-        slopes, intercepts = self.changes(np.eye(size))
+        slopes, intercepts = self._linear_part(np.eye(size))
         terms = np.dstack([intercepts, slopes]) if self.intercept else slopes
         if terms.shape[1] > 1:
             terms = terms[:, 1:] - terms[:, :1]
         return terms.reshape(size, -1).T
 
-    def agreed_x(self, x: Array) -> Array:
-        if self.whitening is None:
+    def solver_x(self, slopes: Array, intercepts: Array, scale: float | None) -> Array:
+        """The x of the model with these `coef_`, `intercept_` and `scale_`, before whitening."""
+        (centre, inverse_scale, *_), loss = self.scales, self.loss
+        rows = np.divide(slopes, inverse_scale, out=np.zeros(slopes.shape), where=inverse_scale > 0)
+        if self.intercept:
+            offsets = intercepts + slopes @ centre - loss.start
+            if len(offsets) > 1:  # Undo the shift of all classes that `user_x` makes.
+                offsets = offsets - offsets[loss.basis.any(axis=0)].mean()
+            rows = np.column_stack([rows, offsets])
+        x = (loss.basis @ rows).ravel() / loss.margin_unit
+        if not loss.fits_scale:
             return x
-        margins = (self._by_margin(x) @ self.whitening.T).reshape(len(x), -1)
-        return np.hstack([margins, x[:, margins.shape[1] :]])
+        return np.append(
+            x, np.log(max(scale / loss.margin_unit if scale else 1, SMALLEST_START_SCALE))
+        )
 
-    def whitened_x(self, x: Array) -> Array:
-        """The inverse of `agreed_x`, for one vector."""
-        assert self.whitening is not None
-        margins = np.linalg.solve(self.whitening, self._by_margin(x[None])[0].T).T.ravel()
+    def whitened_x(self, x: Array, whitening: Array) -> Array:
+        """One vector in the standardised coordinates, as it would be after this whitening."""
+        margins = np.linalg.solve(whitening, self._standardised(x[None])[0].T).T.ravel()
         return np.append(margins, x[len(margins) :])
 
-    def cancelling_columns(self, x: Array) -> tuple[int, ...]:
-        """Those whose terms in a prediction are so large that their rounding shows in it."""
-        rows = self._by_margin(self.agreed_x(x))[:, :, : len(self.centre)]
-        terms = np.nanmax(np.abs(rows), axis=(0, 1), initial=0)
-        rounding = np.finfo(float).eps * terms * (1 + np.abs(self.centre) * self.inverse_scale)
-        return tuple(np.flatnonzero(rounding > VISIBLE_ROUNDING).tolist())
+    def _linear_part(self, x: Array) -> tuple[Array, Array]:
+        """Each agent's `coef_`, and its `intercept_` without the loss's fixed start."""
+        rows = self.loss.margin_unit * self.loss.basis.T @ self._standardised(x)
+        # The sum turns -0.0 into 0.0.
+        slopes = rows[:, :, : self.n_features] * self.scales.inverse_scale + 0.0
+        offsets = rows[:, :, -1] if self.intercept else np.zeros(rows.shape[:2])
+        return slopes, offsets - slopes @ self.scales.centre
 
-    def _by_margin(self, x: Array) -> Array:
-        return x[:, : x.shape[1] - self.fits_scale].reshape(len(x), len(self.target.basis), -1)
+    def _standardised(self, x: Array) -> Array:
+        """The coefficients of the standardised columns, as (agents, margins, columns)."""
+        rows = x[:, : x.shape[1] - self.loss.fits_scale].reshape(len(x), self.loss.n_margins, -1)
+        return rows if self.whitening is None else rows @ self.whitening.T
 
-    def scale(self, x: Array) -> Array:
-        return np.exp(x[:, -1]) * self.target.scale
-
-    def user_x(self, x: Array) -> Array:
-        slopes, intercepts = self.coefficients(x)
-        return np.hstack([slopes.reshape(len(x), -1), intercepts])
-
-    def solver_x(self, slopes: Array, intercepts: Array, scale: float) -> Array:
-        """The x of the model with these `coef_`, `intercept_` and `scale_`."""
-        kept = self.inverse_scale > 0
-        rows = np.divide(slopes, self.inverse_scale, out=np.zeros(slopes.shape), where=kept)
-        if self.intercept:
-            offsets = intercepts + slopes @ self.centre - self.target.centre
-            if len(offsets) > 1 and self.target.absent is not None:
-                offsets = offsets - offsets[~self.target.absent].mean()
-            rows = np.column_stack([rows, offsets])
-        x = (self.target.basis @ rows).ravel() / self.target.scale
-        return np.append(x, np.log(scale / self.target.scale)) if self.fits_scale else x
+    def _cancelling_columns(self, x: Array) -> tuple[int, ...]:
+        terms = np.abs(self._standardised(x)[:, :, : self.n_features]).max(axis=(0, 1))
+        sizes = 1 + np.abs(self.scales.centre) * self.scales.inverse_scale
+        return tuple(
+            np.flatnonzero(np.finfo(float).eps * terms * sizes > VISIBLE_ROUNDING).tolist()
+        )

@@ -1,109 +1,79 @@
 """The covariance of a fitted linear model, from one exact sum over the network."""
 
-from collections.abc import Generator
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
-from distlearn._costs.losses.base import Derivatives, ScaleTerms
-from distlearn._network.steps import Total
+from distlearn._costs.losses.base import CovarianceRule, Derivatives, ScaleTerms
+from distlearn._network.steps import Steps, decide, total
+from distlearn._program.collinearity import unit_diagonal
 from distlearn._program.coordinates import LinearCoordinates
-from distlearn._program.task import Batch, Problem
+from distlearn._program.results import Covariance
+from distlearn._program.task import Problem
 from distlearn._rows.block import Block
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import pack, unpack
 
-SINGULAR = 1e-13
-
-
-class Covariance(NamedTuple):
-    matrix: Array  # intercept first; for each class after the first, against the first
-    aliased: Array  # which terms the rows cannot tell from others
-    n_clusters: int
-    shrinkage: Array  # how far the penalty has moved each term, to first order
-    absent: Array  # which terms compare a class that has no weight
+SINGULAR = 1e-13  # An eigenvalue below this share of the largest is the rounding of the sums.
+ALIASED = 1e-6  # A term with more of its length in the null space is not determined.
 
 
 def estimate_covariance(
-    cov_type: str, batch: Batch, problem: Problem, x: Array
-) -> Generator[Any, Any, Covariance]:
+    cov_type: str, n_agents: int, problem: Problem, x: Array
+) -> Steps[Covariance]:
     costs, coordinates = problem.costs, problem.coordinates
     assert isinstance(costs, LinearCosts) and isinstance(coordinates, LinearCoordinates)
-    x = np.broadcast_to((yield Total(x)) / batch.n_agents, x.shape)
-    huber_h1 = cov_type == "nonrobust" and coordinates.target.classes is None
-    moments, matrices = _local_terms(costs, x, cov_type, huber_h1)
+    mean = (yield from total(x)) / n_agents
+    # A sandwich has the plain Hessian for its bread, whatever the loss.
+    rule = costs.loss.covariance_rule if cov_type == "nonrobust" else CovarianceRule()
+    sums, matrices = _local_terms(costs, np.broadcast_to(mean, x.shape), cov_type, rule)
 
-    ridge = costs.regularizer.matrix * batch.n_agents
-
-    def decide(total: Array) -> Covariance:
-        n_clusters, n_rows, *rest = total[: moments.shape[1]]
-        triangles = np.split(total[moments.shape[1] :], len(matrices))
-        hessian, *meat = (unpack(triangle, costs.size) for triangle in triangles)
-        if huber_h1:  # `hessian` is XᵀX here
-            mean_square, mean_second, mean_second_square = np.array(rest) / n_rows
-            hessian = mean_second * hessian + ridge
-        inverse, flat = _invert(hessian)
+    @np.errstate(divide="ignore", invalid="ignore")
+    def combine(summed: Array) -> Covariance:
+        n_clusters, n_rows, *statistics = summed[: sums.shape[1]]
+        triangles = np.split(summed[sums.shape[1] :], len(matrices))
+        information, *meat = (unpack(triangle, costs.size) for triangle in triangles)
+        means, ridge = np.array(statistics) / n_rows, costs.regularizer.matrix * n_agents
+        information *= rule.information_factor(means)
+        inverse, flat = _invert(information + ridge)
+        n_kept = np.count_nonzero(coordinates.scales.inverse_scale) + coordinates.intercept
+        n_terms = costs.loss.n_margins * n_kept - flat.shape[1]
+        n_spare = n_rows - n_terms if n_rows > n_terms else np.nan
+        inverse = inverse @ meat[0] @ inverse if meat else inverse
+        inverse *= rule.dispersion(means, n_rows, n_spare)
+        if cov_type == "cluster":
+            inverse *= n_clusters / (n_clusters - 1 or np.nan) * (n_rows - 1) / n_spare
         jacobian = coordinates.jacobian(costs.size)
-        left_out, absent = ~jacobian.any(axis=1), _absent_terms(coordinates, len(jacobian))
-        n_free = costs.loss.n_margins * (
-            np.count_nonzero(coordinates.inverse_scale) + coordinates.intercept
-        )
-        n_terms = n_free - flat.shape[1] + (huber_h1 and coordinates.fits_scale)
-        # One Newton step of the unpenalised objective would undo the penalty's pull.
-        undone = _invert(hessian - ridge)[0] @ (ridge @ x[0]) if ridge.any() else 0 * x[0]
-        spare = n_rows - n_terms if n_rows > n_terms else np.nan
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if huber_h1:
-                k = 1 + n_terms / n_rows * (mean_second_square / mean_second**2 - 1)
-                inverse = inverse * k**2 * mean_square * n_rows / spare / mean_second
-            elif meat:
-                inverse = inverse @ meat[0] @ inverse
-            if cov_type == "cluster":
-                inverse *= n_clusters / (n_clusters - 1 or np.nan) * (n_rows - 1) / spare
-        scaled = jacobian / np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
-        share = np.linalg.norm(scaled @ flat, axis=1)
-        aliased = (left_out | (share > 1e-6 * np.linalg.norm(scaled, axis=1))) & ~absent
+        scaled, absent = jacobian / unit_diagonal(information + ridge), _absent(coordinates)
+        lengths = np.linalg.norm(scaled, axis=1)
+        aliased = (lengths == 0) | (np.linalg.norm(scaled @ flat, axis=1) > ALIASED * lengths)
         matrix = jacobian @ inverse @ jacobian.T
         matrix = (matrix + matrix.T) / 2
         matrix[aliased | absent] = matrix[:, aliased | absent] = np.nan
-        return Covariance(matrix, aliased, int(n_clusters), jacobian @ undone, absent)
+        # One Newton step of the unpenalised objective would undo the penalty's pull.
+        undone = _invert(information)[0] @ (ridge @ mean) if ridge.any() else 0 * mean
+        return Covariance(matrix, aliased & ~absent, int(n_clusters), jacobian @ undone, absent)
 
-    return (yield Total(np.hstack([moments, *map(pack, matrices)]), decide))
+    return (yield from decide(np.hstack([sums, *map(pack, matrices)]), combine, Covariance))
 
 
 def _local_terms(
-    costs: LinearCosts, x: Array, cov_type: str, huber_h1: bool
+    costs: LinearCosts, x: Array, cov_type: str, rule: CovarianceRule
 ) -> tuple[Array, list[Array]]:
     """Each agent's few sums, and its one or two matrices."""
-    square = costs.size, costs.size
 
-    def sums(block: Block) -> list[Array]:
+    def terms(block: Block) -> list[Array]:
         derivatives = costs.derivatives(block, x)
-        by_row = [np.ones_like(block.weights)]
-        if huber_h1:
-            second = derivatives.second(0, 0)
-            by_row += [derivatives.slope[:, 0] ** 2, second, second**2]
-        totals = np.einsum("gm,kgm->gk", block.weights, np.array(by_row))
-        return [totals, costs.gradient(block, derivatives)]
+        by_row = np.array([np.ones_like(block.weights), *rule.statistics(derivatives)])
+        found = [np.einsum("gm,kgm->gk", block.weights, by_row), costs.gradient(block, derivatives)]
+        found.append(costs.matrix(block, rule.information(derivatives)))
+        return [*found, costs.matrix(block, _score_products(derivatives))] if robust else found
 
-    def gram(block: Block) -> list[Array]:
-        derivatives, zeros = costs.derivatives(block, x), np.zeros_like(block.weights)
-        if huber_h1:
-            scale = ScaleTerms(zeros, zeros, zeros) if derivatives.scale else None
-            factors = derivatives._replace(second=lambda a, b: zeros + 1, scale=scale)
-        else:
-            factors = _score_products(derivatives)
-        return [costs.matrix(block, factors)]
-
-    totals, scores = costs.design.sum_by_agent(sums, (4 if huber_h1 else 1,), (costs.size,))
-    matrices = [] if huber_h1 else [costs.evaluate(x, Curvature.FULL).curvature]
-    if huber_h1 or cov_type == "HC0":
-        matrices += costs.design.sum_by_agent(gram, square)
-    elif cov_type == "cluster":
+    robust, square = cov_type == "HC0", (costs.size, costs.size)
+    shapes = [(1 + rule.n_statistics,), (costs.size,), *[square] * (1 + robust)]
+    sums, scores, *matrices = costs.design.sum_by_agent(terms, *shapes)
+    if cov_type == "cluster":
         matrices.append(scores[:, :, None] * scores[:, None])
-    return np.column_stack([totals[:, 0] > 0, totals]), matrices
+    return np.column_stack([sums[:, 0] > 0, sums]), matrices
 
 
 def _score_products(derivatives: Derivatives) -> Derivatives:
@@ -117,14 +87,15 @@ def _score_products(derivatives: Derivatives) -> Derivatives:
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """A generalised inverse, and the null space of the matrix with its diagonal scaled to 1."""
-    unit = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    unit = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
     kept = values > SINGULAR * values[-1]
     root = vectors[:, kept] / np.sqrt(values[kept]) / unit[:, None]
     return root @ root.T, vectors[:, ~kept]
 
 
-def _absent_terms(coordinates: LinearCoordinates, n_terms: int) -> Array:
-    if (absent := coordinates.target.absent) is None:
-        return np.zeros(n_terms, bool)
-    return np.repeat(absent[1:] | absent[0], n_terms // (len(absent) - 1))
+def _absent(coordinates: LinearCoordinates) -> Array:
+    classes, width = coordinates.encoding.classes, coordinates.n_features + coordinates.intercept
+    if classes is None:
+        return np.zeros(width, bool)
+    return np.repeat((classes.absent[1:] | classes.absent[0]) & coordinates.intercept, width)

@@ -1,20 +1,17 @@
 """The last check on a linear model, and the remedy for nearly collinear columns."""
 
-from collections.abc import Generator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
-from distlearn._network.steps import Total
-from distlearn._program.check import Check, gradient_tolerance
-from distlearn._program.collinearity import WeakDirections, find_weak_directions
+from distlearn._network.steps import Steps, decide_array
+from distlearn._program.collinearity import find_weak_directions
 from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.separation import find_separating_terms
-from distlearn._program.task import Problem
+from distlearn._program.task import Check, Problem, gradient_tolerance
 from distlearn._program.whitening import agree_on_whitening
 from distlearn._rows.design import Design
 from distlearn._rows.rows import Shard
@@ -22,8 +19,9 @@ from distlearn._rows.whitened_table import WhitenedTable
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import StopReason
 
-# The lasso's solver damps directions whose size is below this, and so cannot follow them.
-LASSO_RESOLUTION = 1e-5
+# A backend that sends only vectors still sums one Gram matrix, if it has at most this many columns.
+MAX_CHECKED_COLUMNS = 128
+MAX_CHECKED_VALUES = 2**27  # in all agents' matrices
 
 
 class LinearCheck(Check):
@@ -32,20 +30,18 @@ class LinearCheck(Check):
         costs: LinearCosts,
         coordinates: LinearCoordinates,
         shards: list[Shard],
-        *,
         n_agents: int,
-        curvature: float,
-        sums_grams: bool,
-        sums_hessians: bool,
+        holds_matrices: bool,
     ) -> None:
-        """`curvature` is a typical row's. The last two say which matrices are affordable."""
         super().__init__()
         self._costs, self._coordinates, self._shards = costs, coordinates, shards
-        self._n_agents, self._curvature = n_agents, curvature
-        self._may_whiten, self._sums_hessians = sums_grams, sums_hessians
-        self._unresolved = False
+        self._n_agents, self._unresolved = n_agents, False
+        n_columns, room = costs.design.n_columns, MAX_CHECKED_VALUES // n_agents
+        narrow = n_columns <= MAX_CHECKED_COLUMNS and n_columns**2 <= room
+        self._may_whiten = holds_matrices or narrow
+        self._sums_hessians = holds_matrices or costs.size**2 <= room
 
-    def judge(self, x: Array, claim: StopReason, tol: float) -> Generator[Any, Any, StopReason]:
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Steps[StopReason]:
         if claim is StopReason.SEPARATED and self._sums_hessians:
             terms = yield from find_separating_terms(self._costs, self._coordinates, x)
             self.findings.separating_terms = terms
@@ -55,62 +51,60 @@ class LinearCheck(Check):
             return StopReason.UNVERIFIED
         return claim
 
-    def _is_optimal(self, x: Array, tol: float) -> Generator[Any, Any, bool]:
+    def _is_optimal(self, x: Array, tol: float) -> Steps[bool]:
         """At an optimum the rows' terms cancel, so each derivative is small beside them."""
-        costs, l1 = self._costs, self._costs.l1
+        costs = self._costs
+
+        def compare(summed: Array) -> bool:
+            gradient, allowance = summed / self._n_agents
+            within = costs.regularizer.excess_gradient(x, gradient) <= allowance
+            return bool(within.all() and np.isfinite(allowance).all())
+
         everywhere = np.broadcast_to(x, (costs.n_agents, len(x)))
-
-        def decide(total: Array) -> bool:
-            gradient, allowance = total / self._n_agents
-            excess = np.abs(gradient)
-            if l1 is not None:
-                excess = np.where(x == 0, excess - l1, np.abs(gradient + l1 * np.sign(x)))
-            return bool((excess <= allowance).all() and np.isfinite(allowance).all())
-
         parts = costs.gradient_and_allowance(everywhere, gradient_tolerance(tol))
-        return (yield Total(np.stack(parts, axis=1), decide))
+        return bool((yield from decide_array(np.stack(parts, axis=1), compare)))
 
-    def whiten(self, x: Array) -> Generator[Any, Any, Problem | None]:
+    def whiten(self, x: Array) -> Steps[Problem | None]:
         if not self._may_whiten:
             return None
         self._may_whiten = False
-        costs, coordinates, n_columns = self._costs, self._coordinates, self._costs.design.n_columns
-        share = costs.regularizer.diagonal[:n_columns]
-        ridge = share * self._n_agents / self._curvature
-        if (weak := (yield from find_weak_directions(costs.design, ridge))) is None:
+        costs, coordinates, regularizer = self._costs, self._coordinates, self._costs.regularizer
+        n_columns, loss = costs.design.n_columns, costs.loss
+        share = regularizer.diagonal[:n_columns]
+        ridge = share * self._n_agents / loss.typical_curvature
+        l1 = None if regularizer.l1 is None else regularizer.l1[:n_columns] * self._n_agents
+        if (weak := (yield from find_weak_directions(costs.design, ridge, l1))) is None:
             return None
-        self.findings.collinear_columns = tuple(
-            j for j in weak.columns() if j < len(coordinates.centre)
-        )
-        if costs.l1 is not None:  # A change of columns would not keep an L1 penalty as it is.
-            self._unresolved = self._lasso_may_gain(weak, costs.l1[:n_columns])
-        if costs.l1 is not None or not weak.faint.any():
+        # A change of columns would not keep an L1 penalty as it is.
+        if not (weak.faint and regularizer.smooth):
+            self._unresolved = bool(weak.faint)
+            self._note_collinear(weak.columns)
             return None
-        offsets = np.append(
-            coordinates.centre * coordinates.inverse_scale, [0] * coordinates.intercept
+        scales = coordinates.scales
+        whitening = yield from agree_on_whitening(
+            weak.gram,
+            ridge=ridge,
+            offsets=np.append(scales.centre * scales.inverse_scale, [0] * coordinates.intercept),
+            shards=self._shards,
+            design_of=self._whitened_design,
+            convert=lambda matrix: coordinates.whitened_x(x, matrix),
         )
-        matrix, flat, _ = yield from agree_on_whitening(
-            weak.gram, ridge, offsets, self._shards, self._whitened_design
-        )
-        blocks = [matrix.T * share @ matrix] * costs.loss.n_margins
-        regularizer = Regularizer(block_diag(*blocks, *[0.0] * costs.loss.fits_scale))
-        self._costs = costs.with_rows(self._whitened_design(matrix * ~flat), regularizer)
+        matrix = whitening.matrix
+        self._note_collinear(np.flatnonzero(matrix[:, whitening.flat].any(axis=1)))
+        blocks = [matrix.T * share @ matrix] * loss.n_margins + [0.0] * loss.fits_scale
+        design = self._whitened_design(matrix * ~whitening.flat)
+        self._costs = costs.with_rows(design, Regularizer(block_diag(*blocks)))
         self._coordinates = replace(coordinates, whitening=matrix)
-        x0 = np.tile(self._coordinates.whitened_x(x), (costs.n_agents, 1))
-        return Problem(self._costs, x0, self._coordinates, self)
+        return Problem(
+            self._costs, np.tile(whitening.x, (costs.n_agents, 1)), self._coordinates, self
+        )
 
-    def _lasso_may_gain(self, weak: WeakDirections, l1: Array) -> bool:
-        """Whether the loss can fall along a faint direction faster than the penalty rises."""
-        slopes = weak.sizes * np.sqrt(weak.gram.diagonal().max())
-        outweighs = slopes > self._n_agents * l1 @ np.abs(weak.basis)
-        return bool((weak.faint & outweighs & (weak.sizes < LASSO_RESOLUTION)).any())
+    def _note_collinear(self, columns: Array) -> None:
+        features = columns[columns < self._coordinates.n_features]
+        self.findings.collinear_columns = tuple(features.tolist())
 
     def _whitened_design(self, matrix: Array) -> Design:
-        centre, inverse_scale, size = (
-            self._coordinates.centre,
-            self._coordinates.inverse_scale,
-            len(matrix),
-        )
+        (centre, inverse_scale, *_), size = self._coordinates.scales, len(matrix)
         shards = [
             [
                 replace(rows, table=WhitenedTable(rows.table, centre, inverse_scale, matrix))
@@ -120,5 +114,5 @@ class LinearCheck(Check):
         ]
         design = Design(shards, size, False, self._costs.design.threads)
         design.standardise(np.zeros(size), np.ones(size))
-        design.weigh_classes(self._coordinates.target.class_weights)
+        design.encode_targets(self._coordinates.encoding.encode)
         return design

@@ -1,13 +1,10 @@
 """Name the terms whose coefficients grow without bound."""
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 
 from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
-from distlearn._network.steps import Total
+from distlearn._network.steps import Steps, decide_array
 from distlearn._program.collinearity import inverse_root, local_grams
 from distlearn._program.coordinates import LinearCoordinates
 from distlearn._utils.arrays import Array
@@ -20,20 +17,21 @@ INVOLVED = 1e-4  # of a term's length, in the saturated directions
 
 def find_separating_terms(
     costs: LinearCosts, coordinates: LinearCoordinates, x: Array
-) -> Generator[Any, Any, tuple[int, ...]]:
+) -> Steps[tuple[int, ...]]:
     """Their places in the summary, the one that has grown most first."""
     grams = local_grams(costs.design)
     hessians = costs.evaluate(np.broadcast_to(x, (costs.n_agents, len(x))), Curvature.FULL)[2]
 
-    def decide(total: Array) -> tuple[int, ...]:
-        gram = unpack(total[: grams.shape[1]], costs.design.n_columns)
+    def find(summed: Array) -> Array:
+        gram = unpack(summed[: grams.shape[1]], costs.design.n_columns)
         root = np.kron(np.eye(costs.loss.n_margins), inverse_root(gram, COLLINEAR))
-        values, vectors = np.linalg.eigh(root.T @ unpack(total[grams.shape[1] :], len(x)) @ root)
+        values, vectors = np.linalg.eigh(root.T @ unpack(summed[grams.shape[1] :], len(x)) @ root)
         jacobian = coordinates.jacobian(len(x))
         terms = jacobian @ root
         lengths = np.linalg.norm(terms, axis=1)
         shares = np.linalg.norm(terms @ vectors[:, values < SATURATED], axis=1)
         found = np.flatnonzero(shares > INVOLVED * lengths)
-        return tuple(found[np.argsort(-np.abs(jacobian @ x)[found] / lengths[found])].tolist())
+        return found[np.argsort(-np.abs(jacobian @ x)[found] / lengths[found])]
 
-    return (yield Total(np.hstack([grams, pack(hessians)]), decide))
+    terms = yield from decide_array(np.hstack([grams, pack(hessians)]), find)
+    return tuple(terms.tolist())

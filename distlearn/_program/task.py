@@ -1,118 +1,79 @@
 """What is to be fitted. A task is configuration: every agent has it, and it holds no rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Hashable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from distlearn._costs.base import Costs
-from distlearn._costs.functions import FunctionCosts
-from distlearn._program.check import Check
-from distlearn._program.cost_check import CostCheck
-from distlearn._rows.threads import Threads
+from distlearn._network.steps import Steps
+from distlearn._program.job import Batch
+from distlearn._program.results import AgentResult, Covariance, Findings
 from distlearn._utils.arrays import Array
-from distlearn._utils.checks import InputError
-from distlearn.backends._base import Backend
-
-MEMORY_LIMIT = 4 * 2**30  # bytes of curvature matrices in one process
-VECTOR_MEMORY_LIMIT = 16 * 2**30  # bytes of gradients and other vectors in one process
-VECTORS_A_MATRIX = 4  # A backend holds about this many vectors for each matrix that NRC would.
-
-
-class Load(NamedTuple):
-    """What one process's memory depends on, beside the model."""
-
-    n_agents: int
-    matrices_held: int
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some agents and what they hold."""
-
-    agents: Sequence[int]
-    data: Sequence[Any]  # a shard or a cost for each
-    names: Sequence[Hashable]  # of every agent, by number
-    n_agents: int  # that take part
-    matrices_held: int  # how many curvature matrices this process will hold at once
-    threads: Threads = field(default_factory=Threads)
-
-    @property
-    def load(self) -> Load:
-        return Load(self.n_agents, self.matrices_held)
+from distlearn.backends._base import Backend, StopReason
 
 
 class Coordinates:
-    """Turns the solver's x into the user's terms. It holds no rows, and may leave the agent."""
+    """Turns the solver's x, a row for each agent, into the user's terms."""
 
-    unit = 1.0  # of the objective
-    warnings: tuple[str, ...] = ()
+    @property
+    def objective_unit(self) -> float:
+        return 1.0
 
     def user_x(self, x: Array) -> Array:
+        """What callbacks and comparisons see."""
         return x
 
-    def agreed_x(self, x: Array) -> Array:
-        """In the coordinates of the set-up, which the solver may since have left."""
-        return x
+    def result(self, x: Array, findings: Findings) -> AgentResult:
+        return AgentResult(x=x.copy(), findings=findings)
 
 
 class Problem(NamedTuple):
     costs: Costs
     x0: Array
     coordinates: Coordinates
-    check: Check
+    check: "Check"
+
+
+class Check(ABC):
+    """What a task checks for itself, whichever backend runs. It shares no backend's rules."""
+
+    diagnoses_limit = False
+
+    def __init__(self) -> None:
+        self.findings = Findings()
+
+    def whiten(self, x: Array) -> Steps[Problem | None]:
+        """The same problem in better coordinates and starting from x, if it needs them."""
+        yield from ()
+        return None
+
+    def observe(self, x: Array) -> None:  # noqa: B027
+        """Note the batch's estimates after an iteration."""
+
+    @abstractmethod
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Steps[StopReason]:
+        """Confirm the backend's reason for stopping at x, or replace it with the true one."""
+
+    def diagnose_limit(self, x: Array) -> Steps[StopReason | None]:
+        """Why the iterations ran out, if more of them would not help."""
+        yield from ()
+        return None
 
 
 class Task(ABC):
     @abstractmethod
-    def prepare(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Problem]:
-        """Agree on the set-up, by `Total` steps, and build the batch's costs."""
+    def prepare(self, batch: Batch[Any], backend: Backend) -> Steps[Problem]:
+        """Agree on the set-up, and build the batch's costs."""
 
-    def conclude(self, batch: Batch, problem: Problem, x: Array) -> Generator[Any, Any, Any]:
-        """Work out whatever else is wanted once the solver has ended."""
+    def conclude(self, batch: Batch[Any], problem: Problem, x: Array) -> Steps[Covariance | None]:
+        """Work out whatever else is wanted once the solver has stopped."""
         yield from ()
+        return None
 
 
-@dataclass(frozen=True)
-class CostTask(Task):
-    """Minimise the sum of the user's own costs."""
+def gradient_tolerance(tol: float) -> float:
+    """The share of its terms' total size that a gradient may keep at an accepted optimum.
 
-    x0: Array  # a row for each agent
-    has_curvature: bool
-
-    def prepare(self, batch: Batch, backend: Backend) -> Generator[Any, Any, Problem]:
-        yield from ()
-        size, names = self.x0.shape[1], [batch.names[agent] for agent in batch.agents]
-        check_memory(size, batch.load, backend)
-        costs = FunctionCosts(batch.data, names, size, self.has_curvature)
-        x0 = self.x0[list(batch.agents)]
-        return Problem(costs, x0, Coordinates(), CostCheck(costs, x0, batch.n_agents))
-
-
-def check_memory(
-    size: int, load: Load, backend: Backend, covariance: bool = False, n_classes: int = 0
-) -> None:
-    matrices = 8 * size**2 * load.matrices_held
-    vectors = 8 * size * load.matrices_held * VECTORS_A_MATRIX
-    user, what, remedy = type(backend).__name__, "curvatures", "Use"
-    if matrices > MEMORY_LIMIT and backend._holds_matrices:
-        needed, limit = matrices, MEMORY_LIMIT
-        if vectors <= VECTOR_MEMORY_LIMIT:
-            remedy = 'Use backend="jc", which needs no matrices, or use'
-    elif matrices > MEMORY_LIMIT and covariance:
-        needed, limit, user, remedy = (
-            matrices,
-            MEMORY_LIMIT,
-            "cov_type",
-            "Set cov_type=None, or use",
-        )
-    elif vectors > VECTOR_MEMORY_LIMIT:
-        needed, limit, what = vectors, VECTOR_MEMORY_LIMIT, "gradients"
-    else:
-        return
-    classes = f" (y has {n_classes:,} classes)" if n_classes > 2 else ""
-    raise InputError(
-        f"{user} would need {needed / 2**30:,.1f} GiB for the {what} of {size:,} coefficients"
-        f"{classes} at {load.n_agents:,} agents; the limit is {limit // 2**30} GiB. {remedy} fewer "
-        f"agents{', classes' if classes else ''} or features."
-    )
+    `tol` bounds a distance relative to x, and x is seldom over 100 in standardised coordinates.
+    The floor is the accuracy that a converged fit promises when rounding keeps it from `tol`.
+    """
+    return float(max(min(100 * tol, tol**0.5), 1e-6))

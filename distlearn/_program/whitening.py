@@ -7,14 +7,14 @@ Cholesky QR for computing the QR factorization of ill-conditioned matrices"). Wi
 column is corrected by strong ones and never the reverse, so small coefficients keep their digits.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from distlearn._network.steps import Total
+from distlearn._network.steps import Steps, decide
 from distlearn._program.collinearity import EPSILON, ROUNDING, local_grams, unit_diagonal
 from distlearn._rows.design import Design
 from distlearn._rows.rows import Shard
@@ -23,7 +23,6 @@ from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import unpack
 
 SHIFT = 1e-14  # of the matrix's norm; it outweighs the rounding of the sums
-MAX_SUMS = 2
 SETTLED = 1e3  # a sum that stretches no column more than this needs no successor
 LARGEST_EXACT_INTEGER = 2.0**53
 VALUES_AT_ONCE = 250_000
@@ -32,28 +31,38 @@ VALUES_AT_ONCE = 250_000
 class Whitening(NamedTuple):
     matrix: Array  # from the new coefficients to the standardised ones
     flat: Array  # which new columns are zero but for rounding
-    settled: bool
+    x: Array  # the descent's point in the new coordinates; empty while another sum is needed
+
+
+class _FirstWhitening(NamedTuple):
+    matrix: Array
+    noise: Array  # the size of each standardised column's rounding
 
 
 def agree_on_whitening(
     gram: Array,
+    *,
     ridge: Array,
     offsets: Array,
     shards: list[Shard],
     design_of: Callable[[Array], Design],
-) -> Generator[Any, Any, Whitening]:
-    """`offsets` are the columns' centres in standardised units. `design_of` whitens the rows."""
+    convert: Callable[[Array], Array],
+) -> Steps[Whitening]:
+    """`offsets` are the columns' centres in standardised units.
+
+    Given a whitening, `design_of` applies it to the rows, and `convert` to the descent's point.
+    """
     n_columns, weight = len(gram), gram.diagonal().max()
     unit = unit_diagonal(gram + np.diag(ridge)) / np.sqrt(weight)
 
-    def first(inexact: Array) -> tuple[Array, Array]:
+    def first(inexact: Array) -> _FirstWhitening:
         # A column is rounded in proportion to its raw values, unless they are whole numbers.
         sizes = np.sqrt(gram.diagonal() / weight + offsets**2)
         noise = np.where(inexact > 0, ROUNDING * sizes, EPSILON / 10 * unit)
         scaled = (gram + np.diag(ridge)) / weight / unit / unit[:, None]
-        return _inverse_factor(scaled) / unit[:, None], noise
+        return _FirstWhitening(_inverse_factor(scaled) / unit[:, None], noise)
 
-    def refine(matrix: Array, triangle: Array) -> Whitening:
+    def refine(matrix: Array, last: bool, triangle: Array) -> Whitening:
         summed = unpack(triangle, n_columns) / weight
         factor = _inverse_factor(summed + matrix.T * (ridge / weight) @ matrix)
         matrix = matrix @ factor
@@ -61,16 +70,20 @@ def agree_on_whitening(
         flat = squares <= np.sum((noise[:, None] * matrix) ** 2, axis=0)
         # A column that the ridge alone holds, such as one that is all zeros, is not flat.
         flat &= np.abs(matrix * unit[:, None]).max(axis=0) > SETTLED
-        return Whitening(matrix, flat, bool(np.abs(factor).max() < SETTLED))
+        if not last and np.abs(factor).max() >= SETTLED:
+            return Whitening(matrix, flat, np.empty(0))
+        matrix[:, flat] = _tidied(matrix[:, flat] * unit[:, None]) / unit[:, None]
+        return Whitening(matrix, flat, convert(matrix))
 
     counts = np.array([_count_inexact(shard, n_columns) for shard in shards])
-    matrix, noise = yield Total(counts, first)
-    for _ in range(MAX_SUMS):
-        whitening: Whitening = yield Total(local_grams(design_of(matrix)), partial(refine, matrix))
-        if whitening.settled:
+    matrix, noise = yield from decide(counts, first, _FirstWhitening)
+    for last in False, True:
+        grams = local_grams(design_of(matrix))
+        whitening = yield from decide(grams, partial(refine, matrix, last), Whitening)
+        if len(whitening.x):
             break
         matrix = whitening.matrix
-    return whitening._replace(matrix=_tidied(whitening, unit))
+    return whitening
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -86,13 +99,10 @@ def _inverse_factor(matrix: Array) -> Array:
     return inverse
 
 
-def _tidied(whitening: Whitening, unit: Array) -> Array:
-    """Bring flat columns back to unit size, without the rounding on columns that take no part."""
-    matrix = whitening.matrix.copy()
-    flat = matrix[:, whitening.flat] * unit[:, None]
-    flat /= np.abs(flat).max(axis=0, initial=0)
-    matrix[:, whitening.flat] = np.where(np.abs(flat) > 1e-10, flat, 0) / unit[:, None]
-    return matrix
+def _tidied(flat: Array) -> Array:
+    """Bring flat directions back to unit size, without rounding on columns that take no part."""
+    flat = flat / np.abs(flat).max(axis=0, initial=0)
+    return np.where(np.abs(flat) > 1e-10, flat, 0)
 
 
 def _count_inexact(shard: Shard, n_columns: int) -> Array:

@@ -11,18 +11,18 @@ class DenseBlock(Block):
     """Holds columns contiguously, so that weighting the rows runs along memory."""
 
     def __init__(self, owners: list[int], chunks: list[Rows], storage: Array) -> None:
-        self.owners, self.columns = np.array(owners), storage
+        self.owners, self.chunks, self.columns = np.array(owners), chunks, storage
         self.n_features = chunks[0].table.shape[1]
-        self.targets, self.weights = np.zeros((2, len(chunks), storage.shape[2]))
+        self.weights = np.zeros((len(chunks), storage.shape[2]))
         storage[:, self.n_features :] = 1
         for i, chunk in enumerate(chunks):
             n = len(chunk)
             storage[i, : self.n_features, :n] = chunk.copy_features(
                 np.empty((n, self.n_features))
             ).T
-            self.targets[i, :n], self.weights[i, :n] = chunk.targets, chunk.weights
+            self.weights[i, :n] = chunk.weights
             if n < storage.shape[2]:  # pad with a real row, so as to add no overflow of our own
-                storage[i, :, n:], self.targets[i, n:] = storage[i, :, :1], chunk.targets[0]
+                storage[i, :, n:] = storage[i, :, :1]
 
     def moments(self) -> list[Moments]:
         features, weights = self.columns[:, : self.n_features], self.weights[:, :, None]

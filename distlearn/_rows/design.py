@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from distlearn._rows.block import Block
+from distlearn._rows.block import Block, Encoder
 from distlearn._rows.dense_block import DenseBlock
 from distlearn._rows.rows import Moments, Rows, Shard
 from distlearn._rows.sparse_block import SparseBlock
@@ -59,11 +59,8 @@ class Design:
     def standardise(self, centre: Array, inverse_scale: Array) -> None:
         list(self.threads.map(lambda block: block.standardise(centre, inverse_scale), self.blocks))
 
-    def weigh_classes(self, class_weights: Array | None) -> None:
-        if class_weights is not None:
-            for block in self.blocks:
-                classes = np.maximum(block.targets, 0).astype(np.intp)  # Two are coded -1 and 1.
-                block.weights = block.weights * class_weights[classes]
+    def encode_targets(self, encode: Encoder) -> None:
+        list(self.threads.map(lambda block: block.encode_targets(encode), self.blocks))
 
     def sum_by_agent(
         self, terms: Callable[[Block], Sequence[Array]], *shapes: tuple[int, ...]

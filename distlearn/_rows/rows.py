@@ -1,6 +1,6 @@
 """An agent's rows as it holds them, and their column moments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,9 @@ class Rows:
     def where(self, mask: Array) -> "Rows":
         return self if mask.all() else self[mask]
 
-    def with_targets(self, targets: Array) -> "Rows":
-        return replace(self, targets=targets)
-
 
 Shard = list[Rows]  # all that one agent holds
+NO_WEIGHT = "No row has weight: there are no rows, or every sample_weight is zero."
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ class SparseBlock(Block):
 
     def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
         self.owners, self.intercept = np.array([owner]), intercept
-        self.targets = chunk.targets[None].astype(float)
-        self.weights = chunk.weights[None].astype(float)
+        self.chunks, self.weights = [chunk], chunk.weights[None]
         self.matrix = sparse.csr_array(chunk.table[chunk.index], dtype=float)
         self.matrix.sum_duplicates()
         self.shift = np.zeros(self.matrix.shape[1] + intercept)

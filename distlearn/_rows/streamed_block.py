@@ -29,7 +29,7 @@ class StreamedBlock(Block):
 
     def __init__(self, owner: int, chunk: Rows, intercept: bool, scratch: Scratch) -> None:
         self.owners, self._chunk, self._intercept = np.array([owner]), chunk, intercept
-        self.targets, self.weights = chunk.targets[None], chunk.weights[None]
+        self.chunks, self.weights = [chunk], chunk.weights[None]
         self._n_features, self._scratch = chunk.table.shape[1], scratch
         self._fetched: Array | None = None
         self._sample_is_typical = False

@@ -1,22 +1,23 @@
 """Edge-based ADMM whose penalty is a matrix: a multiple of the agents' mean curvature."""
 
-from collections.abc import Generator
+import math
+from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distlearn._costs.base import Curvature
-from distlearn._network.steps import Total
+from distlearn._network.steps import Steps, total
 from distlearn._utils.arrays import Array
-from distlearn._utils.triangles import unpack
+from distlearn._utils.triangles import pack, unpack
 from distlearn.backends._base import (
-    Backend,
     Conditions,
     Iteration,
     LocalProblem,
+    SolverSteps,
+    Stepwise,
     StopReason,
-    unreliable,
 )
 from distlearn.backends._solver.inspection import FLAT_STEP, inspect, judge_flat, recedes
 from distlearn.backends._solver.newton import FLAT
@@ -24,9 +25,11 @@ from distlearn.backends._solver.proximal import proximal_point
 
 PENALTY = 0.7  # of the mean curvature, over the root of the graph's spectral gap
 FIRST_CHECK = 10
+MAX_WAIT_WITHOUT_PROGRESS = 40
+LOG_TWO = 0.6931471805599453
 
 
-class ADMM(Backend):
+class ADMM(Stepwise):
     """The alternating direction method of multipliers, with no penalty to choose.
 
     Each agent solves a small problem of its own and sends d numbers a round. At ever longer
@@ -49,32 +52,36 @@ class ADMM(Backend):
     def _refusal(self, conditions: Conditions) -> str | None:
         if not conditions.hessians:
             return "costs with no hessian"
-        return "an L1 penalty" if conditions.l1 else unreliable(conditions)
+        return "an L1 penalty" if conditions.l1 else conditions.unreliable
 
-    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+    def _solve(self, local: LocalProblem) -> SolverSteps:
         costs, link = local.costs, local.link
         assert link is not None
-        weights = link.network.symmetric_weights
         # The weight of an agent's edges. A lone agent has none, and is held to its last x instead.
-        hold = np.maximum(1 - weights.diagonal()[link.agents], 1e-2 / local.n_agents)[:, None]
-        strength = PENALTY / np.sqrt(1 - link.plan.high)
+        hold = np.maximum(1 - link.own_weights, 1e-2 / local.n_agents)[:, None]
+        strength = PENALTY / np.sqrt(1 - link.network.spectrum[1])
         x = local.x0.copy()
         multipliers, lead = np.zeros_like(x), np.zeros_like(x)
         check = yield from _check(local, x)
         if costs.has_margins and x.any() and check.stop_reason is None:
             # These make the optimum a fixed point, so a warm start is not first pulled apart.
             gradients = costs.evaluate(x).gradient
-            multipliers = (yield Total(gradients)) / local.n_agents - gradients
+            multipliers = (yield from total(gradients)) / local.n_agents - gradients
         checked_at, next_check = 0, FIRST_CHECK
         for iteration in count(1):
             if check.stop_reason is None:
                 penalty = strength * check.curvature
                 x = proximal_point(costs, x, multipliers, x - lead / (2 * hold), 2 * hold, penalty)
-                lead = x - link.mix(weights, x)
+                lead = x - link.mix_symmetric(x)
                 multipliers += lead @ penalty
             if iteration == next_check:
                 before, check = check, (yield from _check(local, x))
-                wait = _wait(before.distance, check.distance, iteration - checked_at, local.tol)
+                wait = _wait(
+                    before.log_distance, check.log_distance, iteration - checked_at, local.tol
+                )
+                if costs.may_separate and check.log_distance > before.log_distance - LOG_TWO:
+                    # Along a direction that separates, x moves only while the penalty is fresh.
+                    wait = min(wait, MAX_WAIT_WITHOUT_PROGRESS)
                 if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
                     # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
@@ -84,19 +91,19 @@ class ADMM(Backend):
 
 class _Check(NamedTuple):
     curvature: Array
-    distance: float
+    log_distance: float
     stop_reason: StopReason | None
 
 
-def _check(local: LocalProblem, x: Array) -> Generator[Any, Any, _Check]:
+def _check(local: LocalProblem, x: Array) -> Steps[_Check]:
     costs, tol = local.costs, local.tol or -1.0
-    mean = (yield Total(x)) / local.n_agents
-    found = yield from inspect(local, x, mean, costs.try_point, share_curvature=True)
-    if found.triangle is None:
+    mean = (yield from total(x)) / local.n_agents
+    found = yield from inspect(local, x, mean, costs.try_point, partial(_positive, size=costs.size))
+    if found.shared is None:
         return _Check(np.eye(costs.size), np.inf, StopReason.DIVERGED)
-    curvature, stop_reason = _positive(unpack(found.triangle, costs.size)), None
-    # Guiding curvature makes the better penalty, but only the true one may end the run.
-    if found.distance <= tol and costs.slope_unit < np.inf:
+    curvature, stop_reason = unpack(found.shared, costs.size), None
+    # A surrogate curvature makes the better penalty, but only the true one may end the run.
+    if found.distance <= tol and costs.has_surrogate:
         found = yield from inspect(local, x, mean, costs.evaluate)
     if found.distance <= tol:
         stop_reason = (
@@ -106,22 +113,25 @@ def _check(local: LocalProblem, x: Array) -> Generator[Any, Any, _Check]:
         costs.may_separate and tol > 0 and (yield from recedes(costs, mean, found.step, FLAT_STEP))
     ):
         stop_reason = StopReason.SEPARATED
-    return _Check(curvature, found.distance, stop_reason)
+    return _Check(curvature, found.log_distance, stop_reason)
 
 
-def _positive(matrix: Array) -> Array:
+def _positive(triangle: Array, size: int) -> Array:
+    matrix = unpack(triangle, size)
     unit = np.sqrt(np.abs(matrix.diagonal()))
     unit[unit == 0] = unit.max() or 1.0
     values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
     # Where the costs are flat, a full penalty keeps rounding from driving the agents apart.
     values = np.where(np.abs(values) < FLAT * max(values[-1], 1), 1, np.abs(values))
     root = unit[:, None] * vectors * np.sqrt(values)
-    return root @ root.T
+    return pack((root @ root.T)[None])[0]
 
 
 def _wait(before: float, now: float, elapsed: int, tol: float) -> int:
-    """Iterations until the distance should reach `tol`, at the rate just seen; at most double."""
-    if not 0 < tol < now < before:
+    """Iterations until the log distance should reach that of `tol`, at the rate just seen."""
+    # The exponent alone gives a logarithm that is rough, and the same on every machine.
+    goal = (math.frexp(tol)[1] - 1) * LOG_TWO
+    if not (tol > 0 and goal < now < before):
         return 2 * elapsed
-    needed = FIRST_CHECK + int(1.1 * elapsed * np.log(now / tol) / np.log(before / now))
+    needed = FIRST_CHECK + int(1.1 * elapsed * (now - goal) / (before - now))
     return min(needed, 2 * elapsed)

@@ -3,33 +3,35 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from enum import IntEnum, auto
+from typing import NamedTuple
 
 from distlearn._costs.base import Costs, Curvature
 from distlearn._network.link import Link
+from distlearn._network.protocols.base import AveragingProtocol
+from distlearn._network.steps import Reply, Step
 from distlearn._utils.arrays import Array
 from distlearn._utils.stored import Stored
 
 
-class StopReason(Enum):
+class StopReason(IntEnum):
     CONVERGED = auto()
     MAX_ITER = auto()
     MAX_ROUNDS = auto()
-    STALLED = auto()  # rounding hides any further progress
-    AMBIGUOUS = auto()  # the optimum is unique, but too flat to locate
-    SEPARATED = auto()
+    STALLED = auto()  # Rounding hides any further progress.
+    AMBIGUOUS = auto()  # The optimum is unique, but too flat to locate.
+    SEPARATED = auto()  # The optimum lies at infinity.
     DIVERGED = auto()
-    UNVERIFIED = auto()  # the backend claimed an optimum, and the last check disagrees
-    NO_MINIMISER = auto()  # the cost keeps falling as x grows without bound
-    DOMAIN_EDGE = auto()  # the cost keeps falling up to where it becomes infinite
+    UNVERIFIED = auto()  # The backend claimed an optimum, and the last check disagrees.
+    NO_MINIMISER = auto()  # The user's costs keep falling as x grows without bound.
+    DOMAIN_EDGE = auto()  # They keep falling up to where they become infinite.
 
 
 class Iteration(NamedTuple):
     """Yielded after each iteration. It is shown to the engine, and crosses no edge."""
 
     x: Array  # a row for each agent of the batch
-    values: Array | None = None  # the agents' costs, if all hold the same x
+    values: Array | None = None  # If all agents hold the same x, these add up to the cost there.
     stop_reason: StopReason | None = None
 
 
@@ -39,6 +41,10 @@ class IllConditioned(NamedTuple):
     x: Array
 
 
+# The last two are answered with an empty reply.
+SolverSteps = Generator[Step | Iteration | IllConditioned, Reply, None]
+
+
 class LocalProblem(NamedTuple):
     """What a batch of agents is handed to minimise the sum of all agents' costs."""
 
@@ -46,29 +52,38 @@ class LocalProblem(NamedTuple):
     x0: Array  # a row for each agent of the batch
     n_agents: int  # in the whole network
     tol: float
-    averaging: str | None
+    exact_averages: bool
     link: Link | None  # None on an asynchronous network
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Conditions:
     """What a backend is asked to serve."""
 
     directed: bool = False
     faults: frozenset[str] | None = None  # the parameters of `Faults` that are in use
-    remote: bool = False  # agents are on real machines
-    rows: bool = True  # an estimator, rather than `minimize`
-    kinked: bool = False  # the loss is not twice differentiable
+    remote: bool = False  # Agents are on real machines.
+    rows: bool = True  # It is an estimator's fit, and not `minimize`.
+    kinked: bool = False  # The loss is not twice differentiable.
     l1: bool = False
     hessians: bool = True
-    own_starts: bool = False  # agents start from different points
+    own_starts: bool = False  # Agents start from different points.
+
+    @property
+    def unreliable(self) -> str | None:
+        """What stands in the way of synchronous two-way rounds."""
+        if self.faults is not None:
+            return "faults"
+        return "a directed graph" if self.directed else None
 
 
 class Backend(Stored, ABC):
-    _max_iter: int  # used when the caller gives none
+    _max_iter: int  # It is used when the caller gives none.
     _curvature: Curvature
-    _reports_conditioning = False  # it yields `IllConditioned`, so nothing need be summed for that
-    _tuning_free = True  # otherwise it runs in the user's coordinates, and the engine ends it
+    _standardises = True  # Otherwise it runs in the user's own coordinates.
+    _stops_itself = True  # Otherwise the simulator ends it, by comparing with the optimum.
+    _takes_own_starts = False  # Each agent may have an x0 of its own.
+    _reports_conditioning = False  # It yields `IllConditioned`, so nothing is summed for that.
 
     @property
     def _holds_matrices(self) -> bool:
@@ -85,20 +100,18 @@ class Backend(Stored, ABC):
     def _refusal(self, conditions: Conditions) -> str | None:
         """What this backend cannot serve, as it would follow "cannot serve"."""
 
-    def _averaging(self, conditions: Conditions) -> str | None:
-        """The protocol that carries this backend's `Average` steps, if it has any."""
+    def _protocol(self, conditions: Conditions) -> type[AveragingProtocol] | None:
+        """What carries this backend's `Average` steps, if it has any."""
         return None
 
     def _asynchronous(self, conditions: Conditions) -> bool:
-        return self._averaging(conditions) == "push-sum"
+        """Whether its agents wake and receive, and do not keep rounds."""
+        return False
+
+
+class Stepwise(Backend):
+    """A backend whose agents all go through the same steps."""
 
     @abstractmethod
-    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
-        """Yield `Total` and `Average` steps and an `Iteration` each time round, for ever."""
-
-
-def unreliable(conditions: Conditions) -> str | None:
-    """What stands in the way of synchronous two-way rounds."""
-    if conditions.faults is not None:
-        return "faults"
-    return "a directed graph" if conditions.directed else None
+    def _solve(self, local: LocalProblem) -> SolverSteps:
+        """Yield steps, and an `Iteration` each time round, for ever."""

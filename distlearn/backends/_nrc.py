@@ -14,9 +14,10 @@ class NRC(Staged):
     Parameters
     ----------
     averaging : {"auto", "chebyshev", "tree", "push-sum"}, default="auto"
-        How a stage's reports are averaged. ``"tree"`` is the cheapest where links are reliable.
-        ``"auto"`` picks ``"chebyshev"``, or ``"push-sum"`` on a directed graph or with faults;
-        that choice may change in a later release.
+        How a stage's reports are averaged. ``"tree"`` is the cheapest, on any network. ``"auto"``
+        picks it on Dask and for a ``Federation``. In the simulator it picks ``"chebyshev"``, or
+        ``"push-sum"`` on a directed graph or with faults. That choice may change in a later
+        release.
 
     Examples
     --------
@@ -42,4 +43,4 @@ class NRC(Staged):
         return ""
 
     def _step_rule(self, costs: Costs) -> Newton:
-        return Newton(costs.l1, costs.log_scale)
+        return Newton(costs.regularizer, costs.log_scale)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Neighbourhood
+from distlearn._network.exchange import Neighbourhood, Outgoing
 from distlearn._utils.arrays import Array
 from distlearn.published._admm import penalty_advice
 from distlearn.published._agents import Agent
@@ -75,10 +75,10 @@ class _Agent(Agent):
         self._heard: dict[int, Array] = {}
         self._tilt = np.zeros_like(x)  # the sum of λ_ji over earlier j, less λ_ij over later j
 
-    def introduce(self) -> list[Message]:
+    def introduce(self) -> list[Outgoing[object]]:
         return self.broadcast(self.x)
 
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         anchor = np.mean(list(self._heard.values()) or [self.x], axis=0)
         hold = np.array([[self._penalty * len(self._heard)]])
         self.x = argmin(self.costs, self.x[None], self._tilt[None], anchor[None], hold)[0]

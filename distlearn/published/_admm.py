@@ -55,12 +55,11 @@ class ADMM(Synchronous):
         return penalty_advice(self.penalty)
 
     def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
-        links = link.network.links
-        degree = np.diff(links.indptr)[link.agents, None]
+        degree = link.degrees[:, None]
         mean_z, sum_y = x, np.zeros_like(x)  # over each agent's edges
         while True:
             x = argmin(costs, x, sum_y, mean_z, self.penalty * degree)
-            lead = (degree * x - link.mix(links, x)) / 2  # the sum of x_i − z_ij
+            lead = (degree * x - link.sum_neighbours(x)) / 2  # the sum of x_i − z_ij
             mean_z, sum_y = x - lead / np.maximum(degree, 1), sum_y + self.penalty * lead
             yield x
 

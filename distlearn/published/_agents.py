@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from distlearn._costs.base import Costs
-from distlearn._network.exchange import Message, Neighbourhood
-from distlearn._network.payload import payload_bytes
+from distlearn._network.exchange import Neighbourhood, Outgoing
+from distlearn._network.traffic import payload_bytes
 from distlearn._utils.arrays import Array
 
 
@@ -15,22 +15,22 @@ class Agent(ABC):
     def __init__(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> None:
         self.costs, self.x, self.neighbourhood = costs, x, neighbourhood
 
-    def introduce(self) -> list[Message]:
+    def introduce(self) -> list[Outgoing[object]]:
         """What the neighbours must know before anyone wakes."""
         return []
 
     @abstractmethod
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         """`partner` is the neighbour that the schedule names, or None for a lone agent."""
 
     @abstractmethod
-    def receive(self, sender: int, content: Any) -> list[Message] | None:
+    def receive(self, sender: int, content: Any) -> list[Outgoing[object]] | None:
         """Take in a message, and return any replies."""
 
     def gradient(self) -> Array:
         return self.costs.evaluate(self.x[None]).gradient[0]
 
-    def broadcast(self, content: Any) -> list[Message]:
+    def broadcast(self, content: Any) -> list[Outgoing[object]]:
         return send(self.neighbourhood.successors, content)
 
 
@@ -45,14 +45,14 @@ class Gossiper(Agent):
     @abstractmethod
     def adopt(self, mean: Array, woke: bool) -> None: ...
 
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         if partner is None:
             self.adopt(self.offer(), woke=True)
             return []
         self._offered = self.offer()
         return send([partner], self._offered)
 
-    def receive(self, sender: int, content: Array) -> list[Message] | None:
+    def receive(self, sender: int, content: Array) -> list[Outgoing[object]] | None:
         woke = self._offered is not None
         own = self.offer() if self._offered is None else self._offered
         self._offered = None
@@ -60,5 +60,5 @@ class Gossiper(Agent):
         return None if woke else send([sender], own)
 
 
-def send(targets: list[int], content: Any) -> list[Message]:
-    return [Message(targets, content, payload_bytes(content))]
+def send(targets: list[int], content: Any) -> list[Outgoing[object]]:
+    return [Outgoing(targets, content, payload_bytes(content))]

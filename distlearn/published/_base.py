@@ -1,9 +1,7 @@
 """What the published recursions share: what they refuse, and how an engine gets hold of them."""
 
 from abc import abstractmethod
-from collections.abc import Generator, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,14 +10,22 @@ from distlearn._network.exchange import Neighbourhood
 from distlearn._network.link import Link
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_number
-from distlearn.backends._base import Backend, Conditions, Iteration, LocalProblem, unreliable
+from distlearn.backends._base import (
+    Backend,
+    Conditions,
+    Iteration,
+    LocalProblem,
+    SolverSteps,
+    Stepwise,
+)
 from distlearn.published._agents import Agent
 
 SCHEDULES = ("random", "permutation", "sequential")
 
 
 class Published(Backend):
-    _tuning_free = False
+    _standardises = _stops_itself = False
+    _takes_own_starts = True
     _max_iter = 5_000
     _curvature = Curvature.NONE
 
@@ -52,17 +58,17 @@ class Published(Backend):
         return self._step_advice("step")
 
 
-class Synchronous(Published):
+class Synchronous(Published, Stepwise):
     """An iteration is one round."""
 
     def _network_refusal(self, conditions: Conditions) -> str | None:
-        return unreliable(conditions)
+        return conditions.unreliable
 
     @abstractmethod
     def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
         """Yield the batch's estimates after each round, for ever."""
 
-    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
+    def _solve(self, local: LocalProblem) -> SolverSteps:
         assert local.link is not None
         estimates = self._recursion(local.costs, local.x0, local.link)
         while True:
@@ -98,7 +104,3 @@ class Asynchronous(Published):
     @abstractmethod
     def _agent(self, costs: Costs, x: Array, neighbourhood: Neighbourhood) -> Agent:
         """`costs` is a batch of one, and `x` a vector."""
-
-    def _solve(self, local: LocalProblem) -> Generator[Any, Any, None]:
-        """One step, which never ends: an agent, for the engine to place and to wake."""
-        yield partial(self._agent, local.costs, local.x0[0])

@@ -1,7 +1,7 @@
 """The subgradient method over broadcasts."""
 
 from distlearn._costs.base import Costs
-from distlearn._network.exchange import Message, Neighbourhood
+from distlearn._network.exchange import Neighbourhood, Outgoing
 from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._base import Asynchronous
@@ -60,7 +60,7 @@ class _Agent(Agent):
         super().__init__(costs, x, neighbourhood)
         self._step, self._updates = step, 0
 
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         return self.broadcast((self.x, self.gradient()))
 
     def receive(self, sender: int, content: tuple[Array, Array]) -> None:

@@ -52,12 +52,11 @@ class DCM(Synchronous):
         return self._step_advice("mu", "nu")
 
     def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
-        links = link.network.links
-        degree = np.diff(links.indptr)[link.agents, None]
+        degree = link.degrees[:, None]
         z = np.zeros_like(x)
         while True:
             both = np.hstack([x, z])
-            x_lead, z_lead = np.hsplit(degree * both - link.mix(links, both), 2)
+            x_lead, z_lead = np.hsplit(degree * both - link.sum_neighbours(both), 2)
             z = z + self.mu * x_lead
             x = x - self.mu * (x_lead + z_lead + self.nu * costs.evaluate(x).gradient)
             yield x

@@ -44,5 +44,5 @@ class DSM(Synchronous):
 
     def _recursion(self, costs: Costs, x: Array, link: Link) -> Iterator[Array]:
         for k in count(1):
-            x = link.mix(link.network.weights, x - self.step / k * costs.evaluate(x).gradient)
+            x = link.mix(x - self.step / k * costs.evaluate(x).gradient)
             yield x

@@ -86,7 +86,7 @@ class FNRC(Tracking):
             new = local_models(costs, x, self._curvature)
             # The box's three terms, in an order that adds exactly 0 once the models stand still.
             sent = tracked + ((new - old) + (1 - phi) * (old - older)) / phi
-            mixed = link.mix(link.network.weights, sent)
+            mixed = link.mix(sent)
             before, tracked = tracked, phi * mixed + (1 - phi) * before
             x, older, old = self._move(x, before, tracked), old, new
             yield x

@@ -41,7 +41,7 @@ class Tracking(Synchronous):
         old = np.zeros_like(tracked)
         while True:
             new = local_models(costs, x, self._curvature)
-            before, tracked = tracked, link.mix(link.network.weights, tracked + (new - old))
+            before, tracked = tracked, link.mix(tracked + (new - old))
             x, old = self._move(x, before, tracked), new
             yield x
 

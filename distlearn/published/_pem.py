@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Neighbourhood
+from distlearn._network.exchange import Neighbourhood, Outgoing
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import Conditions
 from distlearn.published._agents import Agent, send
@@ -70,14 +70,14 @@ class _Agent(Agent):
         self._told: set[int] = set()
         self._learnt: dict[int, Costs] = {}
 
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         if partner is None:
             return []
         costs = None if partner in self._told else self.costs
         self._told.add(partner)
         return send([partner], (self.x, costs))
 
-    def receive(self, sender: int, content: Any) -> list[Message] | None:
+    def receive(self, sender: int, content: Any) -> list[Outgoing[object]] | None:
         if isinstance(content, np.ndarray):  # the partner's reply
             self.x = content
             return None

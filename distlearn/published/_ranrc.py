@@ -3,7 +3,7 @@
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature
-from distlearn._network.exchange import Message, Neighbourhood
+from distlearn._network.exchange import Neighbourhood, Outgoing
 from distlearn._utils.arrays import Array
 from distlearn.published._agents import Agent
 from distlearn.published._anrc import AsynchronousNewton
@@ -66,7 +66,7 @@ class _Agent(Agent):
         self.pushed = np.zeros_like(self.model)  # the paper's b
         self.counted = dict.fromkeys(neighbourhood.predecessors, self.pushed)  # the paper's r
 
-    def wake(self, partner: int | None) -> list[Message]:
+    def wake(self, partner: int | None) -> list[Outgoing[object]]:
         self.tracked = (self.tracked + (self.model - self.old)) / (
             1 + len(self.neighbourhood.successors)
         )

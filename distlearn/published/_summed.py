@@ -14,6 +14,7 @@ class Summed(Costs):
     def __init__(self, batches: list[Costs]) -> None:
         self._batches, first = batches, batches[0]
         self.size, self.resolution = first.size, first.resolution
+        self.regularizer = first.regularizer  # Only its nonsmooth part is read, and it has none.
         self.has_curvature, self.may_separate = first.has_curvature, first.may_separate
 
     def evaluate(self, x: Array, curvature: Curvature = Curvature.NONE) -> Evaluation:

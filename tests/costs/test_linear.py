@@ -7,8 +7,7 @@ from scipy.linalg import helmert
 from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.losses.huber import HuberWithScale, SmoothHuber
-from distlearn._costs.losses.logistic import Logistic
-from distlearn._costs.losses.multinomial import Multinomial
+from distlearn._costs.losses.logistic import Logistic, Multinomial
 from distlearn._costs.regularizer import Regularizer
 from distlearn._rows import design
 from distlearn._rows.rows import Rows
@@ -49,6 +48,7 @@ def test_derivatives_match_differences(table, name, form):
     (X, weights), (loss, values), rng = table, LOSSES[name], np.random.default_rng(1)
     rows = make_design(form(X), rng.choice(values, len(X)), weights)
     rows.standardise(X.mean(axis=0), 1 / X.std(axis=0))
+    rows.encode_targets(lambda chunk: (chunk.targets, chunk.weights))
     size = 4 * loss.n_margins + loss.fits_scale
     costs, x = (
         LinearCosts(rows, loss, Regularizer(rng.random(size))),

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults
+from distlearn.backends import GDC, JC, NRC
 from tests.oracles import (
     classification,
     distance,
@@ -17,6 +18,8 @@ from tests.oracles import (
     smooth_huber_optimum,
     terms,
 )
+
+STAGED = {"nrc": NRC, "jc": JC, "gdc": GDC}
 
 
 def random_graph(n, rng):
@@ -64,7 +67,8 @@ def schedule(seed):
         model = DistributedHuberRegressor(loss=["huber", "smooth"][kind - 2])
     ranks = np.argsort(np.argsort(y + rng.choice([0, 9]) * rng.standard_normal(len(y))))
     backend = str(rng.choice(["nrc", "jc", "gdc"], p=[0.7, 0.15, 0.15]))
-    model.set_params(backend=backend, topology=graph, faults=random_faults(graph, rng))
+    faults, averaging = random_faults(graph, rng), str(rng.choice(["push-sum", "tree"]))
+    model.set_params(backend=STAGED[backend](averaging=averaging), topology=graph, faults=faults)
     return model.set_params(random_state=seed), X, y, ranks * len(graph) // len(y)
 
 

@@ -1,43 +1,22 @@
 """The simulator's shortcuts change nothing: agents that run alone get the same model and counts."""
 
-from concurrent.futures import ThreadPoolExecutor
-from queue import SimpleQueue
+import sys
+import threading
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression
-from distlearn._engines.edge_link import EdgeLink
-from distlearn._program.program import Program, run_in_rounds
-from distlearn._program.task import Batch
-from distlearn._rows.rows import Rows
+from distlearn._utils import arrays
 from distlearn.backends import NRC
+from tests.engines.threaded import fit_in_threads
 from tests.oracles import BACKENDS, classification, distance, regression
 
 
-def both_ways(model, X, y):
-    """The simulator's run, and each agent's outcome and link when it runs in a thread."""
+def both_ways(model, X, y, **more):
     sites = np.argsort(np.argsort(y, kind="stable")) * 6 // len(y)
-    plan, network, _, run = model.set_params(n_agents=7, random_state=1)._attempt(X, y, None, sites)
-    edges = {link: SimpleQueue() for link in network.graph.to_directed().edges}
-
-    def agent(i):
-        own = sites == i
-        shard = [Rows(X[own], np.arange(own.sum()), y[own], np.ones(own.sum()))]
-        program = Program(plan, Batch([i], [shard], network.names, network.n_agents, 1))
-        link = EdgeLink(
-            network,
-            i,
-            send=lambda j, message: edges[i, j].put(message),
-            receive=lambda j: edges[j, i].get(timeout=30),
-        )
-        list(run_in_rounds(program, link))
-        return program.outcome, link
-
-    with ThreadPoolExecutor(network.n_agents) as pool:
-        outcomes, links = zip(*pool.map(agent, range(network.n_agents)), strict=True)
-    assert all(queue.empty() for queue in edges.values())
-    return run, outcomes, links
+    return fit_in_threads(model.set_params(n_agents=7, random_state=1), X, y, sites, **more)
 
 
 @pytest.mark.parametrize("backend", [*BACKENDS, NRC(averaging="tree")], ids=str)
@@ -51,15 +30,53 @@ def both_ways(model, X, y):
 )
 class TestThreads:
     def test_same_model(self, estimator, data, backend):
-        run, outcomes, _ = both_ways(estimator(backend=backend), *data)
-        for outcome, expected in zip(
-            outcomes, run.outcome.coordinates.user_x(run.outcome.x), strict=True
-        ):
-            assert outcome.stop_reason.name == "CONVERGED"
-            assert distance(outcome.coordinates.user_x(outcome.x), expected) < 1e-7
+        run, results, *_ = both_ways(estimator(backend=backend, cov_type="HC0"), *data)
+        for result, expected in zip(results, run.result.x, strict=True):
+            assert result.stop_reason.name == "CONVERGED"
+            assert distance(result.x, expected) < 1e-7
+            assert distance(result.covariance.matrix, run.result.covariance.matrix) < 1e-6
 
     def test_same_rounds_and_bytes(self, estimator, data, backend):
         iterations = 25 if backend == "admm" else 6
-        run, _, links = both_ways(estimator(backend=backend, tol=0, max_iter=iterations), *data)
-        assert {link.rounds for link in links} == {run.rounds}
-        assert sum(link.bytes for link in links) == run.bytes
+        run, _, traffic, _ = both_ways(
+            estimator(backend=backend, tol=0, max_iter=iterations), *data
+        )
+        assert {each.rounds for each in traffic} == {run.rounds}
+        assert sum(each.bytes for each in traffic) == run.bytes
+
+
+X, y = classification()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "features",
+    [X, np.c_[X, X[:, 0]], np.c_[X[:, :3], X[:, 0] + 1e-9 * X[:, 3]], np.c_[X, y * (X[:, 0] > 1)]],
+    ids=["plain", "twins", "near twins", "separated"],
+)
+def test_only_the_deciding_agent_does_linear_algebra_on_the_sums(backend, features, monkeypatch):
+    """Two builds of BLAS differ in the last bits. Here all but the root's give nonsense."""
+    model, local = DistributedLogisticRegression(C=np.inf, backend=backend), threading.local()
+    sites = np.argsort(np.argsort(y, kind="stable")) * 6 // len(y)
+    root = (
+        model.set_params(n_agents=7, random_state=1)._attempt(features, y, None, sites)[1].tree.root
+    )
+    expected = both_ways(model, features, y)
+
+    def spoilt(function, spoil):
+        return lambda *given: (spoil if getattr(local, "odd", False) else function)(*given)
+
+    norm = arrays.norm
+    for name, module in list(sys.modules.items()):
+        # An agent's report is its own affair, so it may use its own norm.
+        if (
+            name.startswith("distlearn")
+            and "report" not in name
+            and vars(module).get("norm") is norm
+        ):
+            monkeypatch.setattr(module, "norm", spoilt(norm, lambda vector: np.nan))
+    monkeypatch.setattr(np.linalg, "eigh", spoilt(np.linalg.eigh, lambda matrix: 1 / 0))
+    got = both_ways(model, features, y, before=lambda agent: setattr(local, "odd", agent != root))
+    for one, other in zip(got.results, expected.results, strict=True):
+        assert one.stop_reason == other.stop_reason
+        assert_array_equal(one.x, other.x)

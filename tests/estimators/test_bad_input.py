@@ -42,7 +42,10 @@ def spoilt(array, value):
         ({"topology": [[1.5, -0.5], [-0.5, 1.5]]}, "row 0 has a negative"),
         ({"topology": np.ones((2, 3))}, "square"),
         ({"topology": ONE_WAY, "backend": "admm"}, "directed graph.*'nrc', 'jc', 'gdc'"),
-        ({"topology": ONE_WAY, "backend": NRC(averaging="tree")}, "only with push-sum"),
+        (
+            {"topology": ONE_WAY, "backend": NRC(averaging="chebyshev")},
+            "only with push-sum or tree",
+        ),
         ({"faults": Faults(loss=0.1), "backend": "admm"}, "cannot serve faults.*'nrc'"),
         ({"C": 0}, "C must be"),
         ({"C": np.nan}, "C must be"),

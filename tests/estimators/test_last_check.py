@@ -155,12 +155,11 @@ def test_a_minimum_on_the_edge_of_the_domain(backend, outside):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_separating_term_is_named_and_not_called_aliased(backend):
     table = pd.DataFrame(X).add_prefix("x").assign(rare=(np.arange(200) < 30) & (y == 1))
-    twins = [] if backend == "admm" else ["x0", "twin"]  # With both, ADMM runs out of iterations.
-    table = table.assign(twin=2 * table["x0"]) if twins else table
+    table = table.assign(twin=2 * table["x0"])
     model = DistributedLogisticRegression(C=np.inf, cov_type="HC0", backend=backend, random_state=0)
     with pytest.warns(ConvergenceWarning, match="separation by 'rare', or"):
         model.fit(table, y)
     with pytest.warns(UserWarning) as caught:
         summary = model.summary()
     assert any("separation by the terms 'rare'," in str(each.message) for each in caught)
-    assert summary.attrs["aliased"] == twins
+    assert summary.attrs["aliased"] == ["x0", "twin"]

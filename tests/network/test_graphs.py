@@ -4,7 +4,7 @@ import pytest
 
 from distlearn._estimators.topology import build_network
 from distlearn._network.graph import Network
-from distlearn._network.protocols.chebyshev import chebyshev_plan
+from distlearn._network.protocols.chebyshev import Chebyshev
 from distlearn._network.topologies import TOPOLOGIES
 
 
@@ -15,7 +15,7 @@ def test_named_graphs_average(name, n):
     assert nx.is_connected(network.graph)
     assert nx.number_of_selfloops(network.graph) == 0
     values = np.random.default_rng(0).standard_normal((n, 3))
-    means = chebyshev_plan(network).run(network.weights.dot, values)
+    means = Chebyshev.for_network(network).apply(network.weights.dot, values)
     np.testing.assert_allclose(means.sum(axis=0), values.sum(axis=0), atol=1e-9)
     left = np.linalg.norm(means - values.mean(axis=0))
     assert left <= 0.06 / np.sqrt(n) * np.linalg.norm(values - values.mean(axis=0)) + 1e-12

@@ -166,10 +166,10 @@ def test_bytes_are_those_of_one_message_a_link_and_round(backend, numbers):
 @pytest.mark.parametrize("backend", [*ALL, JC(0.1, y0=np.eye(7, 5), z0=1.0)], ids=str)
 def test_agents_that_run_alone_get_the_simulators_result(backend):
     model = DistributedHuberRegressor(loss="smooth", beta=20, alpha=5, backend=backend)
-    run, outcomes, links = both_ways(model.set_params(tol=0, max_iter=5), *regression())
-    assert_allclose([each.x[0] for each in outcomes], run.outcome.x, rtol=1e-8, atol=1e-10)
-    assert {link.rounds for link in links} == {run.rounds}
-    assert sum(link.bytes for link in links) == run.bytes
+    run, results, traffic, _ = both_ways(model.set_params(tol=0, max_iter=5), *regression())
+    assert_allclose([each.x[0] for each in results], run.result.x, rtol=1e-8, atol=1e-10)
+    assert {each.rounds for each in traffic} == {run.rounds}
+    assert sum(each.bytes for each in traffic) == run.bytes
 
 
 @pytest.mark.parametrize(

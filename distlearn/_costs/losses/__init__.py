@@ -1,1 +1,9 @@
-"""Pointwise losses, a family a file."""
+"""Pointwise losses, a family a file. A request names one of those that are registered here."""
+
+from distlearn._costs.losses import base, huber, logistic
+
+LOSSES: dict[str, type[base.Loss]] = {
+    "logistic": logistic.Logistic,
+    "huber": huber.HuberWithScale,
+    "smooth huber": huber.SmoothHuber,
+}

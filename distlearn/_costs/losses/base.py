@@ -1,10 +1,33 @@
-"""What a pointwise loss supplies. Arrays are (chunks, rows), or (chunks, margins, rows)."""
+"""What a loss declares. Shared code reads these facts, and never asks which loss it has.
+
+Row arrays are (chunks, rows), or (chunks, margins, rows). A margin is a row's features times one
+row of coefficients.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from enum import Enum, auto
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from distlearn._utils.arrays import Array
+
+
+class Targets(Enum):
+    """What y holds, and so what the agents must agree on before the loss can read it."""
+
+    CLASSES = auto()  # labels; they agree on the classes
+    LOCATIONS = auto()  # any numbers; they agree on a centre and a spread that outliers cannot move
+    AMOUNTS = auto()  # numbers of one sign; they agree on the mean
+
+
+class TargetSummary(NamedTuple):
+    """What was agreed. Without an intercept, no class counts as absent and the centre is 0."""
+
+    absent: Array | None = None  # for each class, whether it has no weight
+    centre: float = 0.0
+    spread: float = 1.0
 
 
 class ScaleTerms(NamedTuple):
@@ -18,16 +41,76 @@ class ScaleTerms(NamedTuple):
 class Derivatives(NamedTuple):
     value: Array
     slope: Array
-    second: Callable[[int, int], Array]  # on demand: all pairs of many margins would not fit
+    second: Callable[[int, int], Array]  # on demand, as all pairs of many margins would not fit
     scale: ScaleTerms | None = None
     memory: Any = None  # handed back to `surrogate` once the descent has moved here
 
 
-class Loss(ABC):
-    """A row's loss as a function of its margins."""
+class CovarianceRule:
+    """The covariance under `cov_type="nonrobust"`. This one is the inverse of the Hessian."""
 
-    n_margins = 1
+    n_statistics = 0
+
+    def statistics(self, derivatives: Derivatives) -> list[Array]:
+        """Row arrays, whose pooled weighted means the last two methods are given."""
+        return []
+
+    def information(self, derivatives: Derivatives) -> Derivatives:
+        """The second derivatives that are summed into the information matrix."""
+        return derivatives
+
+    def information_factor(self, means: Array) -> float:
+        return 1.0
+
+    def dispersion(self, means: Array, n_rows: float, n_spare: float) -> float:
+        """The factor on the inverse. `n_spare` is the residual degrees of freedom, or NaN."""
+        return 1.0
+
+
+class Loss(ABC):
+    """A row's loss as a function of its margins. Its constructor takes only numbers."""
+
+    targets: ClassVar[Targets]
+    typical_curvature: float  # at an ordinary row, to an order of magnitude
+    covariance_rule = CovarianceRule()
+    kinked = False  # Its second derivative jumps.
+    optimum_may_be_infinite = False  # Without a penalty, some data have no finite optimum.
+    unit_slopes = (
+        False  # Slopes are of order 1 in the adapted units, so a small mean slope is small.
+    )
+    has_surrogate = False
     fits_scale = False
+    is_constant = False  # `start` is the whole model, and no row need be read.
+
+    # `adapt` sets these. The model's own margins are `start + margin_unit * basis.T @ margins`, and
+    # its objective is `objective_unit` times the sum of this loss.
+    basis: Array = np.ones((1, 1))
+    start: Array | float = 0.0
+    margin_unit = 1.0
+    objective_unit = 1.0
+
+    @property
+    def n_margins(self) -> int:
+        return len(self.basis)
+
+    def check_targets(self, y: Array) -> None:  # noqa: B027
+        """Raise an InputError, which quotes no row, if these finite targets are not valid."""
+
+    def count_margins(self, n_classes: int, separable_penalty: bool) -> int:
+        """What `n_margins` will be, so that a size can be refused before anything is allocated."""
+        return 1
+
+    @abstractmethod
+    def adapt(self, summary: TargetSummary, separable_penalty: bool) -> "Loss":
+        """The loss in units that suit these targets. A separable penalty is one such as L1."""
+
+    def encode(self, y: Array) -> Array:
+        """Targets, or class numbers, as `exact` takes them."""
+        return y
+
+    def mean(self, margins: Array) -> Array:
+        """The predicted target or class probabilities, from the model's own (rows, margins)."""
+        return margins[:, 0]
 
     @abstractmethod
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
@@ -36,5 +119,5 @@ class Loss(ABC):
     def surrogate(
         self, margins: Array, targets: Array, log_scale: Array, memory: Any
     ) -> Derivatives:
-        """The same, with second derivatives that may differ to guide a descent from afar."""
+        """The same, with second derivatives that may differ to lead a descent better from afar."""
         return self.exact(margins, targets, log_scale)

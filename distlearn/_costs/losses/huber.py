@@ -6,11 +6,19 @@ within (-1, 1). A far row counts as much as that prediction falls short (primal-
 At the optimum the prediction is right, and the curvature is the true one.
 """
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
-from distlearn._costs.losses.base import Derivatives, Loss, ScaleTerms
+from distlearn._costs.losses.base import (
+    CovarianceRule,
+    Derivatives,
+    Loss,
+    ScaleTerms,
+    Targets,
+    TargetSummary,
+)
 from distlearn._utils.arrays import Array
 
 # In units of the target's spread. A barrier that is exactly 0 above this keeps the scale
@@ -23,13 +31,61 @@ def _inside_bounds(predicted: Array, dual: Array) -> Array:
     return np.clip(predicted, 0.1 * dual - 0.9, 0.1 * dual + 0.9)
 
 
-class HuberWithScale(Loss):
+class HuberH1(CovarianceRule):
+    """Huber's H1 estimate ("Robust Statistics", section 7.6), as in statsmodels' `RLM`."""
+
+    n_statistics = 3
+
+    def statistics(self, derivatives: Derivatives) -> list[Array]:
+        second = derivatives.second(0, 0)
+        return [derivatives.slope[:, 0] ** 2, second, second**2]
+
+    def information(self, derivatives: Derivatives) -> Derivatives:
+        """That of least squares. The scale is held fixed, so it is tied to no coefficient."""
+        zeros = np.zeros_like(derivatives.value)
+        scale = derivatives.scale and ScaleTerms(zeros, zeros, zeros + 1)
+        return derivatives._replace(second=lambda a, b: zeros + 1, scale=scale)
+
+    def information_factor(self, means: Array) -> float:
+        return means[1]
+
+    def dispersion(self, means: Array, n_rows: float, n_spare: float) -> float:
+        square, second, second_square = means
+        correction = 1 + (1 - n_spare / n_rows) * (second_square / second**2 - 1)
+        return correction**2 * square * n_rows / n_spare / second
+
+
+class _Robust(Loss):
+    """Both losses grow in proportion to the unit of y."""
+
+    targets = Targets.LOCATIONS
+    covariance_rule = HuberH1()
+    unit_slopes = has_surrogate = True
+
+    def adapt(self, summary: TargetSummary, separable_penalty: bool) -> Loss:
+        loss = self._in_units_of(summary.spread)
+        loss.start, loss.margin_unit = summary.centre, summary.spread
+        loss.objective_unit = summary.spread
+        return loss
+
+    def encode(self, y: Array) -> Array:
+        return (y - self.start) / self.margin_unit
+
+    @abstractmethod
+    def _in_units_of(self, spread: float) -> Loss: ...
+
+
+class HuberWithScale(_Robust):
     """scikit-learn's s + s H(r / s), in the margin and log s."""
 
-    fits_scale = True
+    fits_scale = kinked = True
+    typical_curvature = 2.0
 
     def __init__(self, epsilon: float) -> None:
         self.epsilon = epsilon
+
+    def _in_units_of(self, spread: float) -> Loss:
+        return HuberWithScale(self.epsilon)
 
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         residual = targets - margins[:, 0]
@@ -67,11 +123,14 @@ class HuberWithScale(Loss):
         )
 
 
-class SmoothHuber(Loss):
+class SmoothHuber(_Robust):
     """r² / (|r| + beta)."""
 
     def __init__(self, beta: float) -> None:
-        self.beta = beta
+        self.beta, self.typical_curvature = beta, 2 / (1 + beta)
+
+    def _in_units_of(self, spread: float) -> Loss:
+        return SmoothHuber(self.beta / spread)
 
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         residual = margins[:, 0] - targets

@@ -1,13 +1,55 @@
-"""The binary logistic loss."""
+"""The logistic loss, for two classes and for more."""
+
+from functools import cache
 
 import numpy as np
+from scipy.linalg import helmert
+from scipy.special import expit, softmax
 
-from distlearn._costs.losses.base import Derivatives, Loss
+from distlearn._costs.losses.base import Derivatives, Loss, Targets, TargetSummary
 from distlearn._utils.arrays import Array
+
+TYPICAL_CURVATURE = 0.05
+# A class with no weight has its optimal intercept at minus infinity. At this one, its probability
+# is already lost in the rounding of the others'.
+ABSENT_LOG_ODDS = -40.0
 
 
 class Logistic(Loss):
-    """log(1 + exp(-t m)) for targets t of -1 and 1."""
+    """log(1 + exp(-t m)) for targets t of -1 and 1. For more classes, see `Multinomial`."""
+
+    targets = Targets.CLASSES
+    typical_curvature = TYPICAL_CURVATURE
+    optimum_may_be_infinite = True
+
+    def count_margins(self, n_classes: int, separable_penalty: bool) -> int:
+        return n_classes if separable_penalty and n_classes > 2 else max(n_classes - 1, 1)
+
+    def adapt(self, summary: TargetSummary, separable_penalty: bool) -> Loss:
+        absent = summary.absent
+        assert absent is not None
+        n_present, offsets = int(np.sum(~absent)), ABSENT_LOG_ODDS * absent
+        if len(absent) == 2:
+            loss = Logistic()
+            loss.start = offsets[1] - offsets[0]
+        else:
+            # Contrasts would not keep an L1 penalty as it is.
+            plain = separable_penalty or n_present == 1
+            contrasts = np.eye(n_present) if plain else helmert(n_present)
+            basis = np.zeros((len(contrasts), len(absent)))
+            basis[:, ~absent] = contrasts
+            loss = Multinomial(basis, offsets if absent.any() else None)
+            loss.typical_curvature = TYPICAL_CURVATURE / n_present
+        loss.is_constant = n_present == 1
+        return loss
+
+    def encode(self, y: Array) -> Array:
+        return 2 * y - 1
+
+    def mean(self, margins: Array) -> Array:
+        if margins.shape[1] == 1:
+            return expit(np.hstack([-margins, margins]))
+        return softmax(margins, axis=1)
 
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         agreement = margins[:, 0] * targets
@@ -17,3 +59,46 @@ class Logistic(Loss):
         value = np.log1p(odds) - np.minimum(agreement, 0)
         slope = -targets * np.where(agreement > 0, rarer, likelier)
         return Derivatives(value, slope[:, None], lambda a, b: rarer * likelier)
+
+
+class Multinomial(Logistic):
+    """Cross-entropy of the class scores `basis.T @ margins`, for targets that are class numbers.
+
+    K - 1 orthonormal contrasts as the basis leave out the flat direction and keep a ridge as it is.
+    `offsets` are fixed terms of the scores, one for each class.
+    """
+
+    def __init__(self, basis: Array, offsets: Array | None = None) -> None:
+        self.basis, self.offsets = basis, offsets
+        self.start = 0.0 if offsets is None else offsets
+
+    def encode(self, y: Array) -> Array:
+        return y
+
+    def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
+        scores = self.basis.T @ margins
+        if self.offsets is not None:
+            scores += self.offsets[:, None]
+        own, top = targets.astype(np.intp)[:, None], scores.argmax(axis=1)[:, None]
+        scores -= np.take_along_axis(scores, top, axis=1)
+        # Sums leave out the term near 1, so that a confident row keeps its small values exactly.
+        odds = np.exp(scores)
+        np.put_along_axis(odds, top, 0, axis=1)
+        rest = odds.sum(axis=1, keepdims=True)
+        np.put_along_axis(odds, top, 1, axis=1)
+        shares = odds / (1 + rest)
+        value = np.log1p(rest) - np.take_along_axis(scores, own, axis=1)
+        errors = shares.copy()
+        np.put_along_axis(errors, own, 0, axis=1)
+        np.put_along_axis(errors, own, -errors.sum(axis=1, keepdims=True), axis=1)
+
+        @cache
+        def means() -> Array:
+            return self.basis @ shares
+
+        def second(a: int, b: int) -> Array:
+            left = self.basis[a][:, None] - means()[:, a, None]
+            right = self.basis[b][:, None] - means()[:, b, None]
+            return np.einsum("gkm,gkm,gkm->gm", shares, left, right)
+
+        return Derivatives(value[:, 0], self.basis @ errors, second)

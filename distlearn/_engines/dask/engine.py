@@ -1,17 +1,17 @@
 """Run a plan on agents that hold their rows already, and put their results together."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 
 from distlearn._engines.dask.actor_pool import ActorPool
 from distlearn._engines.dask.cluster import HEARTBEAT
-from distlearn._engines.dask.part import AgentResult, Part
+from distlearn._engines.dask.part import AgentRun, Part
 from distlearn._engines.fault_schedule import FaultSchedule
-from distlearn._engines.history import HistoryRecorder, RunResult, disagreement
+from distlearn._engines.history import HistoryRecorder, RunResult, combine_results, disagreement
 from distlearn._network.graph import Network
-from distlearn._program.program import Plan
+from distlearn._network.traffic import Traffic
+from distlearn._program.fit import Plan
 from distlearn._utils.checks import list_names
 from distlearn.backends._base import StopReason
 
@@ -55,20 +55,21 @@ def run_on_workers(
     return _combine([by_name[name] for name in network.names], recorder)
 
 
-def _combine(results: list[AgentResult], recorder: HistoryRecorder) -> RunResult:
-    for entries in zip(*(result.entries for result in results), strict=False):
+def _combine(runs: list[AgentRun], recorder: HistoryRecorder) -> RunResult:
+    for entries in zip(*(run.entries for run in runs), strict=False):
         rounds, n_bytes, objective, user_x = zip(*entries, strict=True)
         apart = 0.0 if user_x[0] is None else disagreement(np.array(user_x))
         recorder.add_row(round(np.mean(rounds)), sum(n_bytes), sum(objective), apart)
-    leader = max(results, key=lambda result: (result.outcome.x is not None, len(result.entries)))
-    outcome = replace(leader.outcome)
-    if outcome.x is None:
+    leader = max(
+        range(len(runs)), key=lambda i: (runs[i].result.x is not None, len(runs[i].entries))
+    )
+    result = combine_results(dict(enumerate(run.result for run in runs)), leader, len(runs))
+    if result.x is None:
         raise ConnectionError(
             "The agents did not get past the set-up, as too few of their packets arrived within "
             "max_rounds. Raise max_rounds, or lower Faults.loss."
         )
-    outcome.x = np.vstack([outcome.x if r.outcome.x is None else r.outcome.x for r in results])
-    if not all(result.complete for result in results):
-        outcome.stop_reason = StopReason.MAX_ROUNDS
-    total_rounds = round(np.mean([result.rounds for result in results]))
-    return recorder.finish(outcome, total_rounds, sum(result.bytes for result in results), [])
+    if not all(run.complete for run in runs):
+        result.stop_reason = StopReason.MAX_ROUNDS
+    mean_rounds = round(np.mean([run.traffic.rounds for run in runs]))
+    return recorder.finish(result, Traffic(mean_rounds, sum(run.traffic.bytes for run in runs)))

@@ -7,10 +7,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
-
-from distlearn._engines.dask.packing import unpack
-
 PAUSE = 0.05  # seconds between looks at whether to give up
 # These are in timeouts. They exceed one, so that the client can first name a frozen worker.
 NEIGHBOUR_LIMIT, CLIENT_LIMIT = 2, 4
@@ -27,7 +23,7 @@ class Unreachable(ConnectionError):
 class Envelope(NamedTuple):
     sender: int
     number: int  # calls may overtake each other
-    content: Any  # pickled, until it is collected
+    content: bytes
 
 
 class Mailbox:
@@ -35,7 +31,7 @@ class Mailbox:
         self.timeout, self.stopped = timeout, threading.Event()
         self.client_heard = time.monotonic()
         self.inbox: queue.SimpleQueue[Envelope] = queue.SimpleQueue()
-        self._early: dict[tuple[int, int], Any] = {}
+        self._early: dict[tuple[int, int], bytes] = {}
         self._sent, self._read = Counter[int](), Counter[int]()
         self._unconfirmed: deque[tuple[int, float, Any]] = deque()
 
@@ -44,13 +40,13 @@ class Mailbox:
     ) -> None:
         self.agent, self._posts, self._names = agent, posts, names
 
-    def send(self, target: int, content: Any) -> None:
-        envelope = Envelope(self.agent, self._sent[target], cloudpickle.dumps(content))
+    def send(self, target: int, data: bytes) -> None:
+        envelope = Envelope(self.agent, self._sent[target], data)
         receipt = self._posts[target](envelope)
         self._sent[target] += 1
         self._unconfirmed.append((target, time.monotonic(), receipt))
 
-    def receive(self, sender: int) -> Any:
+    def receive(self, sender: int) -> bytes:
         """Wait for the next message from `sender`."""
         wanted = sender, self._read[sender]
         while wanted not in self._early:
@@ -66,11 +62,7 @@ class Mailbox:
             envelopes = [self.inbox.get(timeout=wait)]
         except queue.Empty:
             return []
-        envelopes += [self.inbox.get() for _ in range(self.inbox.qsize())]
-        return [
-            Envelope(sender, number, unpack(content, "a neighbour's message"))
-            for sender, number, content in envelopes
-        ]
+        return envelopes + [self.inbox.get() for _ in range(self.inbox.qsize())]
 
     def flush(self) -> None:
         """Wait until all that was sent has arrived."""

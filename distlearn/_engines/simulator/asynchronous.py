@@ -1,7 +1,7 @@
 """Simulate a peer for each agent, and play the failure detector."""
 
 from collections import defaultdict
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from distlearn._engines.fault_schedule import FaultSchedule
-from distlearn._engines.history import HistoryRecorder
+from distlearn._engines.history import HistoryRecorder, combine_results
 from distlearn._engines.simulator.events import Events
 from distlearn._network.graph import Network
-from distlearn._network.survivors import Failures, Survivors
+from distlearn._network.messages import Failures
+from distlearn._network.survivors import Survivors
+from distlearn._program.fit import FitJob
+from distlearn._program.job import Batch
 from distlearn._program.peer import Peer
-from distlearn._program.program import Plan, Program, SolverState
-from distlearn._program.task import Batch
+from distlearn._program.results import AgentResult
 from distlearn.backends._base import Iteration, StopReason
 
 # Silence alone cannot tell a crash from a cut, so the engine tells the neighbours, this late.
@@ -25,64 +27,63 @@ DETECTION_ROUNDS = 20
 class AsyncSimulator:
     def __init__(
         self,
-        plan: Plan,
+        make_job: Callable[[Batch[Any]], FitJob],
+        *,
+        max_rounds: int | None,
+        everyone: Batch[Any],
         network: Network,
-        everyone: Batch,
         fault_schedule: FaultSchedule,
         events: Events,
         recorder: HistoryRecorder,
-        script: Callable[[Program], Generator[Any, Any, None]] = Program.steps,
     ) -> None:
-        self._plan, self._network, self._fault_schedule = plan, network, fault_schedule
-        self._events, self._recorder = events, recorder
+        self._max_rounds, self._network, self._fault_schedule = max_rounds, network, fault_schedule
+        self._events, self._traffic, self._recorder = events, events.traffic, recorder
         self._survivors_of = cache(partial(Survivors, network))
         self._seen: dict[tuple[int, int], dict[int, tuple[Iteration, float]]] = defaultdict(dict)
         self._announced = Failures()
         self._stop_reason: StopReason | None = None
-        self.peers = [
-            Peer(
-                plan,
-                replace(everyone, agents=[agent], data=[data]),
-                self._survivors_of,
-                self._on_iteration,
-                script,
-            )
-            for agent, data in enumerate(everyone.data)
+
+        def start_job(agent: int, n_agents: int) -> FitJob:
+            data = [everyone.data[agent]]
+            return make_job(replace(everyone, agents=[agent], data=data, n_agents=n_agents))
+
+        events.agents = self.peers = [
+            Peer(agent, partial(start_job, agent), self._survivors_of, self._on_iteration)
+            for agent in everyone.agents
         ]
-        events.agents = self.peers
 
     @property
     def lost(self) -> list[int]:
         return sorted(self._failures().agents)
 
-    def run(self) -> SolverState:
+    def run(self) -> AgentResult:
         events, patience = self._events, self._fault_schedule.patience()
         progress, waited = None, 0
         while not self._finished() and self._stop_reason is None:
             if (now := max((peer.failures.size, peer.step) for peer in self.peers)) != progress:
                 progress, waited = now, 0
-            waited += not self._fault_schedule.waiting_at(events.rounds)
-            limit = self._plan.max_rounds
-            if waited > patience if limit is None else events.rounds >= limit:
+            waited += not self._fault_schedule.waiting_at(self._traffic.rounds)
+            stuck = self._max_rounds is None and waited > patience
+            if stuck or self._traffic.would_pass(self._max_rounds):
                 self._stop_reason = StopReason.MAX_ROUNDS
                 break
-            self._suffer(events.rounds)
+            self._inject_failures(self._traffic.rounds)
             for agent in events.random_wakers():
                 events.tick()
                 if agent not in events.crashed:
                     events.send(agent, self.peers[agent].wake())
-        return self._outcome()
+        return self._result()
 
     def _finished(self) -> bool:
         """A loss that has happened but is not yet known will restart the fit."""
         if not all(peer.finished for peer in self.peers if peer.agent not in self._events.crashed):
             return False
-        failures = self._fault_schedule.failures_by(self._events.rounds - 1)
+        failures = self._fault_schedule.failures_by(self._traffic.rounds - 1)
         return failures == self._announced and all(
             peer.failures == failures for peer in self.peers if peer.agent not in failures.agents
         )
 
-    def _suffer(self, moment: int) -> None:
+    def _inject_failures(self, moment: int) -> None:
         failures = self._fault_schedule.failures_by(moment)
         self._events.crashed = failures.agents
         if self._fault_schedule.failures_by(moment - DETECTION_ROUNDS).size > self._announced.size:
@@ -94,37 +95,32 @@ class AsyncSimulator:
             for agent in sorted(witnesses - failures.agents):
                 self.peers[agent].learn(failures)
 
-    def _on_iteration(self, peer: Peer, iteration: Iteration) -> None:
+    def _on_iteration(self, peer: Peer[FitJob], iteration: Iteration) -> None:
         """An iteration enters the history when its last agent has made it."""
-        key = peer.failures.size, peer.program.outcome.n_iter
+        assert peer.job.state is not None
+        key = peer.failures.size, peer.job.state.n_iter
         seen = self._seen[key]
-        seen[peer.agent] = iteration, peer.program.objective(iteration.x, iteration.values)
-        if len(seen) == peer.program.batch.n_agents:
+        seen[peer.agent] = iteration, peer.job.objective(iteration.x, iteration.values)
+        if len(seen) == peer.job.batch.n_agents:
             del self._seen[key]
             x = np.full((self._network.n_agents, iteration.x.shape[1]), np.nan)
             x[list(seen)] = [each.x[0] for each, _ in seen.values()]
             self._stop_reason = self._stop_reason or self._recorder.record(
-                self._events.rounds,
-                self._events.bytes,
+                self._traffic,
                 x,
-                peer.program.problem.coordinates,
+                peer.job.problem.coordinates,
                 lambda: sum(share for _, share in seen.values()),
             )
 
     def _failures(self) -> Failures:
         return max((peer.failures for peer in self.peers), key=lambda failures: failures.size)
 
-    def _outcome(self) -> SolverState:
+    def _result(self) -> AgentResult:
         failures = self._failures()
         current = [peer for peer in self.peers if peer.failures == failures]
-        leader = max(current, key=lambda peer: peer.step).program.outcome
-        outcome = replace(
-            leader, stop_reason=leader.stop_reason if self._finished() else self._stop_reason
-        )
-        if leader.x is not None:
-            outcome.x = leader.x.repeat(self._network.n_agents, axis=0)
-            for peer in current:
-                if peer.program.outcome.x is not None:
-                    outcome.x[peer.agent] = peer.program.outcome.x[0]
-            outcome.x[sorted(failures.agents)] = np.nan
-        return outcome
+        results = {peer.agent: peer.job.result() for peer in current}
+        leader = max(current, key=lambda peer: peer.step).agent
+        result = combine_results(results, leader, self._network.n_agents)
+        if result.x is not None:
+            result.x[sorted(failures.agents)] = np.nan
+        return result if self._finished() else replace(result, stop_reason=self._stop_reason)

@@ -1,63 +1,61 @@
 """The simulator's link: all agents are one batch, so a round is one sparse product."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from distlearn._network.graph import Network
-from distlearn._network.link import Link
-from distlearn._network.payload import payload_bytes
-from distlearn._network.protocols.chebyshev import MAX_DENSE_AGENTS, Chebyshev
+from distlearn._network.link import Link, Polynomial
+from distlearn._network.messages import PartialSum
+from distlearn._network.spectrum import MAX_DENSE_AGENTS
+from distlearn._network.steps import Fields, Reply, Total, Union
+from distlearn._network.traffic import payload_bytes
 from distlearn._utils.arrays import Array
 
 
 class BatchLink(Link):
+    """It builds no messages, but counts each one that an `EdgeLink` would send."""
+
     def __init__(self, network: Network) -> None:
         super().__init__(network, np.arange(network.n_agents))
+        self._matrices: dict[Polynomial, Array] = {}
 
-    def mix(self, weights: sparse.csr_array, values: Array) -> Array:
+    def reduce(self, step: Total | Union) -> PartialSum:
+        self.traffic.rounds += self.network.tree.height
+        total, values = step.total if isinstance(step, Union) else step, None
+        if total is not None:
+            self.traffic.count(payload_bytes(total.parts[:1]), self.network.n_agents - 1)
+            with np.errstate(all="ignore"):  # Whoever decides looks for overflow.
+                values = np.asarray(total.parts.sum(axis=0))
+        return PartialSum(0, values, self._unite(step) if isinstance(step, Union) else ())
+
+    def broadcast(self, fields: Fields | None, labels: tuple[str, ...] = ()) -> Reply:
+        assert fields is not None
+        self.traffic.rounds += self.network.tree.height
+        self.traffic.count(payload_bytes((fields, labels)), self.network.n_agents - 1)
+        return Reply(fields, labels)
+
+    def mix_by(self, polynomial: Polynomial, values: Array, wanted: slice) -> tuple[Array, Array]:
+        """Count every number that is sent, but work out only those that will be read."""
+        self._count_rounds(polynomial.rounds, values)
+        n, root, mix = len(values), self.network.tree.root, self.network.symmetric_weights.dot
+        if polynomial not in self._matrices:  # On a large graph, only the root's column is kept.
+            units = np.eye(n) if n <= MAX_DENSE_AGENTS else (self.agents == root).astype(float)
+            self._matrices[polynomial] = polynomial.apply(mix, units)
+        if (matrix := self._matrices[polynomial]).ndim == 2:
+            return matrix @ values[:, wanted], matrix[:, root] @ values
+        return polynomial.apply(mix, values[:, wanted].copy()), matrix @ values
+
+    def _exchange(self, weights: sparse.csr_array, values: Array) -> Array:
         self._count_rounds(1, values)
         return (weights @ values.reshape(len(values), -1)).reshape(values.shape)
 
-    def reduce(self, parts: Any) -> Any:
-        tree = self.network.tree
-        self.rounds += tree.height
-        if isinstance(parts, np.ndarray):
-            self.bytes += (len(parts) - 1) * parts[0].nbytes
-            return parts.sum(axis=0)
-        totals = list(parts)
-        for agent in np.argsort(-tree.depth, kind="stable")[:-1]:
-            self.bytes += payload_bytes(totals[agent])
-            totals[tree.parent[agent]] = totals[tree.parent[agent]] + totals[agent]
-            totals[agent] = None
-        return totals[tree.root]
-
-    def broadcast(self, message: Any) -> Any:
-        self.rounds += self.network.tree.height
-        self.bytes += (self.network.n_agents - 1) * payload_bytes(message)
-        return message
-
-    def _consensus(self, plan: Chebyshev, values: Array, wanted: slice) -> tuple[Array, Any]:
-        """Count every number that is sent, but work out only those that will be read."""
-        self._count_rounds(plan.rounds, values)
-        if self.network.n_agents <= MAX_DENSE_AGENTS:
-            estimates = self._all_rounds @ values[:, wanted]
-        else:
-            estimates = plan.run(self.network.symmetric_weights.dot, values[:, wanted].copy())
-        return estimates, self._root_shares @ values
-
-    @cached_property
-    def _all_rounds(self) -> Array:
-        weights = self.network.symmetric_weights
-        return self.plan.run(weights.dot, np.eye(self.network.n_agents))
-
-    @cached_property
-    def _root_shares(self) -> Array:
-        at_root = (self.agents == self.network.tree.root).astype(float)
-        return self.plan.run(self.network.symmetric_weights.dot, at_root)
+    def _unite(self, step: Union) -> tuple[str, ...]:
+        tree, unions = self.network.tree, [frozenset(labels) for labels in step.labels]
+        for agent in np.argsort(-tree.depth, kind="stable")[:-1].tolist():
+            self.traffic.count(payload_bytes(unions[agent]), 1)
+            unions[tree.parent[agent]] |= unions[agent]
+        return tuple(sorted(unions[tree.root]))
 
     def _count_rounds(self, rounds: int, values: Array) -> None:
-        self.rounds += rounds
-        self.bytes += rounds * self.network.links.nnz * values[0].nbytes
+        self.traffic.rounds += rounds
+        self.traffic.count(payload_bytes(values[0]), rounds * self.network.links.nnz)

@@ -14,9 +14,10 @@ from distlearn._engines.simulator.events import Events
 from distlearn._engines.simulator.gossip import gossip
 from distlearn._engines.simulator.oracle import OracleStopping
 from distlearn._network.graph import Network
-from distlearn._program.program import Plan, Program, run_in_rounds
-from distlearn._program.task import Batch, Load
+from distlearn._program.fit import FitJob, Plan
+from distlearn._program.job import Batch, Load, run_in_rounds
 from distlearn._rows.threads import shared_cores
+from distlearn.backends._base import Stepwise
 
 
 def simulated_load(n_agents: int, n_links: int = 0) -> Load:
@@ -26,43 +27,54 @@ def simulated_load(n_agents: int, n_links: int = 0) -> Load:
 
 def simulate(
     plan: Plan,
-    network: Network,
     data: Sequence[Any],
+    *,
+    network: Network,
     fault_schedule: FaultSchedule,
     rng: np.random.Generator,
     recorder: HistoryRecorder,
 ) -> RunResult:
-    n = network.n_agents
-    _, matrices = simulated_load(n, network.links.nnz if plan.asynchronous else 0)
+    n, exact = network.n_agents, plan.protocol is not None and plan.protocol.exact
+    load = simulated_load(n, network.links.nnz if plan.asynchronous and not exact else 0)
     with shared_cores() as threads:
-        everyone = Batch(range(n), data, network.names, n, matrices, threads)
+        everyone = Batch(
+            agents=range(n),
+            data=data,
+            names=network.names,
+            n_agents=n,
+            matrices_held=load.matrices_held,
+            threads=threads,
+        )
         if not plan.asynchronous:
             return _simulate_rounds(plan, network, everyone, recorder)
         events = Events(fault_schedule, rng)
-        if not plan.backend._tuning_free:
-            outcome = gossip(plan, network, everyone, fault_schedule, events, recorder)
-            return recorder.finish(outcome, events.rounds, events.bytes, [])
-        simulator = AsyncSimulator(plan, network, everyone, fault_schedule, events, recorder)
-        return recorder.finish(simulator.run(), events.rounds, events.bytes, simulator.lost)
+        simulator = partial(
+            AsyncSimulator,
+            everyone=everyone,
+            network=network,
+            fault_schedule=fault_schedule,
+            events=events,
+            recorder=recorder,
+        )
+        if not isinstance(plan.backend, Stepwise):
+            result = gossip(plan, simulator, network=network, events=events, recorder=recorder)
+            return recorder.finish(result, events.traffic)
+        peers = simulator(partial(FitJob, plan), max_rounds=plan.max_rounds)
+        return recorder.finish(peers.run(), events.traffic, peers.lost)
 
 
 def _simulate_rounds(
-    plan: Plan, network: Network, everyone: Batch, recorder: HistoryRecorder
+    plan: Plan, network: Network, everyone: Batch[Any], recorder: HistoryRecorder
 ) -> RunResult:
-    link, program = BatchLink(network), Program(plan, everyone)
-    iterations = run_in_rounds(program, link)
-    oracle, stop_reason = None, None
-    while True:
-        try:
-            x, values, _ = iterations.send(stop_reason)
-        except StopIteration:
-            return recorder.finish(program.outcome, link.rounds, link.bytes, [])
-        costs, x0, coordinates, _ = program.problem
+    link, job, oracle = BatchLink(network), FitJob(plan, everyone), None
+    for x, values, _ in run_in_rounds(job, link):
+        costs, x0, coordinates, _ = job.problem
         with np.errstate(all="ignore"):
             centre = mean_of_agents(x) if values is None else x
-        objective = partial(program.objective, centre, values)
-        stop_reason = recorder.record(link.rounds, link.bytes, x, coordinates, objective)
-        if not plan.backend._tuning_free:
+        objective = partial(job.objective, centre, values)
+        job.interruption = recorder.record(link.traffic, x, coordinates, objective)
+        if not plan.backend._stops_itself:
             with recorder.off_the_clock():
                 oracle = oracle or OracleStopping([costs], x0.mean(axis=0), plan.tol)
-                stop_reason = oracle.stop_reason(x) or stop_reason
+                job.interruption = oracle.stop_reason(x) or job.interruption
+    return recorder.finish(job.result(), link.traffic)

@@ -10,11 +10,12 @@ import numpy as np
 
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.impairments import copies_of, impairments
-from distlearn._network.exchange import Message
+from distlearn._network.exchange import Outgoing
+from distlearn._network.traffic import Traffic
 
 
 class Agent(Protocol):
-    def receive(self, sender: int, content: Any) -> list[Message] | None:
+    def receive(self, sender: int, content: Any) -> Sequence[Outgoing[object]] | None:
         """Take in a message, and return any replies."""
 
 
@@ -24,17 +25,14 @@ class Events:
     def __init__(self, fault_schedule: FaultSchedule, rng: np.random.Generator) -> None:
         self.agents: Sequence[Agent] = []
         self.crashed: frozenset[int] = frozenset()
-        self.n_agents, self.wakes, self.bytes, self.rng = len(fault_schedule.wake_rates), 0, 0, rng
+        self.n_agents, self.wakes, self.rng = len(fault_schedule.wake_rates), 0, rng
+        self.traffic = Traffic()
         self._thresholds = np.cumsum(fault_schedule.wake_rates / fault_schedule.wake_rates.sum())[
             :-1
         ]
         self._impairments = impairments(fault_schedule, Random(int(rng.integers(2**63))))
         self._in_flight: list[tuple[float, int, int, int, Any]] = []
         self._serial = count()
-
-    @property
-    def rounds(self) -> int:
-        return -(-self.wakes // self.n_agents)
 
     def random_wakers(self) -> list[int]:
         """Who wakes in one round, each in proportion to its rate."""
@@ -43,15 +41,16 @@ class Events:
     def tick(self) -> None:
         """Move on to the next wake, and deliver what has fallen due."""
         now = self.wakes / self.n_agents
+        self.traffic.rounds += self.wakes % self.n_agents == 0
         self.wakes += 1
         while self._in_flight and self._in_flight[0][0] <= now:
             self._deliver(*heapq.heappop(self._in_flight)[2:])
 
-    def send(self, sender: int, messages: list[Message]) -> None:
+    def send(self, sender: int, messages: Sequence[Outgoing[object]]) -> None:
         """Lost packets are counted too: they were sent."""
         now = (self.wakes - 1) / self.n_agents
         for targets, content, n_bytes in messages:
-            self.bytes += n_bytes * len(targets)
+            self.traffic.count(n_bytes, len(targets))
             for target in targets:
                 for delay in copies_of(self._impairments, (sender, target), now):
                     if delay:

@@ -6,7 +6,7 @@ import numpy as np
 from distlearn._costs.base import Costs, Curvature
 from distlearn._engines.simulator.batch_link import BatchLink
 from distlearn._network.graph import Network
-from distlearn._network.steps import Total
+from distlearn._network.steps import Reply, Total, resume
 from distlearn._utils.arrays import Array
 from distlearn.backends import GDC, NRC
 from distlearn.backends._base import Iteration, LocalProblem, StopReason
@@ -48,10 +48,10 @@ def tight_optimum(costs: Costs, x0: Array) -> Array | None:
 def _descend(costs: Costs, x0: Array, tol: float) -> tuple[Array, StopReason | None]:
     backend = NRC() if costs.has_curvature and costs.size <= MAX_NEWTON_SIZE else GDC()
     link = BatchLink(Network(nx.empty_graph(1)))
-    steps, reply = backend._solve(LocalProblem(costs, x0[None], 1, tol, "tree", link)), None
+    steps, reply = backend._solve(LocalProblem(costs, x0[None], 1, tol, True, link)), None
     for _ in range(3 * backend._max_iter):
-        step = steps.send(reply)
+        step = resume(steps, reply)
         if isinstance(step, Iteration) and step.stop_reason:
             return np.array(step.x[0]), step.stop_reason
-        reply = link.total(step) if isinstance(step, Total) else None
+        reply = link.agree(step) if isinstance(step, Total) else Reply()
     return x0, None

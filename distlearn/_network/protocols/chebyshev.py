@@ -1,34 +1,60 @@
-"""Average consensus, accelerated by Chebyshev polynomials of the weight matrix."""
+"""Average consensus, accelerated by Chebyshev polynomials of the weight matrix.
+
+Of all polynomials of one degree, Chebyshev's leave the least disagreement (Golub and Varga,
+"Chebyshev semi-iterative methods, successive overrelaxation iterative methods, and second order
+Richardson iterative methods"). The root of the spanning tree then decides on its own estimate.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from weakref import WeakKeyDictionary
+from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import eigvalsh_tridiagonal
 
 from distlearn._network.graph import Network
+from distlearn._network.link import Link
+from distlearn._network.protocols.base import AveragingProtocol
+from distlearn._network.steps import Average, Reply
 from distlearn._utils.arrays import Array
 
-DISAGREEMENT_LEFT = 0.06  # divided by the root of the number of agents
+DISAGREEMENT_LEFT = 0.06  # It is divided by the root of the number of agents.
 ROOT_WEIGHT_ERROR = 0.2
-MAX_DENSE_AGENTS = 300
 
 Mix = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Chebyshev:
-    """A plan that follows from the graph alone, so every agent has the same one."""
+class Chebyshev(AveragingProtocol):
+    in_rounds = True
 
     low: float  # bounds on the weights' eigenvalues, other than the 1
     high: float
-    rounds: int = 0
+    rounds: int
 
-    def run(self, mix: Mix, values: Array) -> Array:
-        """Apply `rounds` rounds of `mix`, which multiplies by the weights."""
+    @classmethod
+    def for_network(cls, network: Network) -> Self:
+        """The fewest rounds that leave little disagreement, and the root weighing all nearly alike.
+
+        Positive weights at the root keep its average of curvatures positive definite.
+        """
+        n, root = network.n_agents, np.zeros(network.n_agents)
+        root[network.tree.root] = 1
+        iterates = cls(*network.spectrum, 0).iterates(network.symmetric_weights.dot, root)
+        rounds = next(
+            rounds
+            for rounds, (shares, left) in enumerate(iterates)
+            if (n == 1 or left <= DISAGREEMENT_LEFT / np.sqrt(n))
+            and np.abs(n * shares - 1).max() <= ROOT_WEIGHT_ERROR
+        )
+        return cls(*network.spectrum, rounds)
+
+    def average(self, link: Link, step: Average) -> Reply:
+        estimates, at_root = link.mix_by(self, step.reports, step.tracked)
+        reply = link.broadcast(None if at_root is None else step.rule.propose(at_root))
+        return reply._replace(estimates=estimates)
+
+    def apply(self, mix: Mix, values: Array) -> Array:
         return next(islice(self.iterates(mix, values), self.rounds, None))[0]
 
     def iterates(self, mix: Mix, values: Array) -> Iterator[tuple[Array, float]]:
@@ -44,58 +70,3 @@ class Chebyshev:
             push = 2 / (2 - width * ratio)
             ratio = width * push / 2
             left *= ratio
-
-
-_plans: WeakKeyDictionary[Network, Chebyshev] = WeakKeyDictionary()
-
-
-def chebyshev_plan(network: Network) -> Chebyshev:
-    """The fewest rounds that leave little disagreement, and the root weighing all nearly alike.
-
-    Positive weights at the root keep its average of curvatures positive definite.
-    """
-    if network not in _plans:
-        weights, n = network.symmetric_weights, network.n_agents
-        plan, root = Chebyshev(*_spectrum(weights)), np.zeros(n)
-        root[network.tree.root] = 1
-        rounds = next(
-            rounds
-            for rounds, (shares, left) in enumerate(plan.iterates(weights.dot, root))
-            if (n == 1 or left <= DISAGREEMENT_LEFT / np.sqrt(n))
-            and np.abs(n * shares - 1).max() <= ROOT_WEIGHT_ERROR
-        )
-        _plans[network] = Chebyshev(plan.low, plan.high, rounds)
-    return _plans[network]
-
-
-def _spectrum(weights: sparse.csr_array) -> tuple[float, float]:
-    n = weights.shape[0]
-    if n == 1:
-        return 0.0, 0.0
-    if n <= MAX_DENSE_AGENTS:
-        values = np.linalg.eigvalsh(weights.toarray())
-        return float(values[0]), float(values[-2])
-    low, high = _lanczos_extremes(weights)
-    return max(low - 0.02, -1.0), high + 0.02 * (1 - high)  # Lanczos approaches from inside
-
-
-def _lanczos_extremes(weights: sparse.csr_array) -> tuple[float, float]:
-    """SciPy's `eigsh` restarts, which on a long ring takes minutes; two digits are enough here."""
-    n = weights.shape[0]
-    vector = np.random.default_rng(0).standard_normal(n)
-    vector -= vector.mean()
-    before, vector, length = np.zeros(n), vector / np.linalg.norm(vector), 0.0
-    diagonal, beside, last_gap, next_check = [], list[float](), np.inf, 32
-    while True:
-        image = weights @ vector - length * before
-        diagonal.append(vector @ image)
-        image -= diagonal[-1] * vector + image.mean()
-        length = float(np.linalg.norm(image))
-        if len(diagonal) == next_check or length < 1e-10:
-            values = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside))
-            gap = 1 - values[-1]
-            if length < 1e-10 or gap > 0.98 * last_gap or len(diagonal) > 2 * n:
-                return float(values[0]), float(values[-1])
-            last_gap, next_check = gap, 2 * next_check
-        beside.append(length)
-        before, vector = vector, image / length

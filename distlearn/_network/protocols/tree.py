@@ -1,36 +1,59 @@
-"""An exact sum over bad links: repeat the subtree's total to the parent until the step ends."""
+"""Exact sums over a spanning tree. Every `Total` and `Union` goes this way, whatever the protocol.
 
-from typing import Any
+On bad links an agent waits for all its children, and then repeats its subtree's sum to its parent
+until the step ends. A repeat replaces the last copy and is never added to it, so loss and doubling
+change nothing. The root decides only when it has heard from every child, and so from every agent.
+"""
 
-from distlearn._network.exchange import Exchange, Message, Neighbourhood
-from distlearn._network.payload import payload_bytes
-from distlearn._network.steps import Total
+from dataclasses import dataclass
+
+from distlearn._network.exchange import Content, Exchange, Neighbourhood, Outgoing
+from distlearn._network.link import Link, add_subtrees, decide_at_root
+from distlearn._network.messages import Decision, PartialSum
+from distlearn._network.protocols.base import AveragingProtocol
+from distlearn._network.steps import Average, Reply, Total, Union
+from distlearn._network.traffic import payload_bytes
 
 
-class TreeSum(Exchange):
-    def __init__(self, neighbourhood: Neighbourhood, step: Total) -> None:
-        self._neighbourhood, self._step = neighbourhood, step
-        self._heard: dict[int, Any] = {}
-        self._messages = [Message(neighbourhood.successors, None, 0)]
+@dataclass(frozen=True)
+class Tree(AveragingProtocol):
+    exact = in_rounds = by_peers = True
+
+    def average(self, link: Link, step: Average) -> Reply:
+        return link.agree(_as_total(step, link.network.n_agents))
+
+    def exchange(self, number: int, neighbourhood: Neighbourhood, step: Average) -> Exchange:
+        return TreeExchange(number, neighbourhood, _as_total(step, neighbourhood.n_agents))
+
+
+def _as_total(step: Average, n_agents: int) -> Total:
+    return Total(step.reports, lambda summed: step.rule.propose(summed / n_agents))
+
+
+class TreeExchange(Exchange):
+    def __init__(self, number: int, neighbourhood: Neighbourhood, step: Total | Union) -> None:
+        self._number, self._neighbourhood, self._step = number, neighbourhood, step
+        self._heard: dict[int, PartialSum] = {}
+        self._messages: list[Outgoing[Content | None]] = [
+            Outgoing(neighbourhood.successors, None, 0)
+        ]
         self._complete = False
 
-    def wake(self) -> list[Message]:
-        neighbourhood = self._neighbourhood
-        if not self._complete and len(self._heard) == len(neighbourhood.children):
+    def wake(self) -> list[Outgoing[Content | None]]:
+        _, _, successors, _, parent, children = self._neighbourhood
+        if not self._complete and len(self._heard) == len(children):
             self._complete = True
-            total = sum(
-                (self._heard[child] for child in neighbourhood.children), self._step.parts[0]
-            )
-            if neighbourhood.parent is None:
-                self.decided, self.decision = True, self._step.decide(total)
+            summed = add_subtrees(self._number, self._step, [self._heard[i] for i in children])
+            if parent is None:
+                fields = decide_at_root(self._step, summed)
+                self.decision = Decision(self._number, fields, summed.labels)
             else:
-                others = [
-                    agent for agent in neighbourhood.successors if agent != neighbourhood.parent
+                self._messages = [
+                    Outgoing([parent], summed, payload_bytes(summed)),
+                    Outgoing([agent for agent in successors if agent != parent], None, 0),
                 ]
-                upward = Message([neighbourhood.parent], total, payload_bytes(total))
-                self._messages = [upward, Message(others, None, 0)]
         return self._messages
 
-    def receive(self, sender: int, content: Any) -> None:
-        if content is not None:
-            self._heard[sender] = content
+    def receive(self, sender: int, content: Content) -> None:
+        assert isinstance(content, PartialSum)
+        self._heard[sender] = content

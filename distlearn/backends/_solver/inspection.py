@@ -1,12 +1,12 @@
 """Exact checks of a point, beside a backend's own iterations. They never move x."""
 
-from collections.abc import Callable, Generator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from distlearn._costs.base import Costs, Curvature, Evaluation
-from distlearn._network.steps import Total
+from distlearn._network.steps import Steps, decide, decide_array, total
 from distlearn._utils.arrays import Array, norm
 from distlearn._utils.triangles import pack
 from distlearn.backends._base import LocalProblem, StopReason
@@ -21,10 +21,11 @@ MAX_INSPECTED_VALUES = 2**27  # in all agents' Hessians, for a backend that hold
 
 class Inspection(NamedTuple):
     distance: float  # of the agents from their mean, or of their mean from the optimum
+    log_distance: float  # Agents branch on it, and their logarithms could differ in the last bit.
     level: float
     step: Array
     flat: Array | None
-    triangle: Array | None
+    shared: Array | None
 
 
 def inspect(
@@ -32,58 +33,66 @@ def inspect(
     x: Array,
     mean: Array,
     evaluate: Callable[[Array, Curvature], Evaluation],
-    share_curvature: bool = False,
-) -> Generator[Any, Any, Inspection]:
-    """Sum the gradients and Hessians at `mean`, and see how long Newton's step would be."""
+    share: Callable[[Array], Array] | None = None,
+) -> Steps[Inspection]:
+    """Sum the gradients and Hessians at `mean`, and see how long Newton's step would be.
+
+    Every agent is also sent `share` of the mean packed Hessian, if that is finite.
+    """
     costs, size = local.costs, local.costs.size
     with np.errstate(all="ignore"):
         value, gradient, curvature = evaluate(np.broadcast_to(mean, x.shape), Curvature.FULL)
         parts = np.column_stack([np.abs(value), (x - mean) ** 2, gradient, pack(curvature)])
 
-    def decide(total: Array) -> Inspection:
+    @np.errstate(all="ignore")
+    def measure(summed: Array) -> Inspection:
         (level,), scatter, gradient, triangle = np.split(
-            total / local.n_agents, [1, 1 + size, 1 + 2 * size]
+            summed / local.n_agents, [1, 1 + size, 1 + 2 * size]
         )
-        if not np.isfinite(total).all():
-            return Inspection(np.nan, level, gradient, None, None)
-        with np.errstate(all="ignore"):
-            point = Point(mean, level, gradient, triangle)
-            newton = Newton().propose(point, np.inf)
-            apart = relative_size(np.sqrt(scatter), mean, newton.diagonal)
-            distance = max(distance_left(point, newton, costs.slope_unit), apart)
-        shared = triangle if share_curvature else None
-        return Inspection(distance, level, newton.full_step, newton.flat, shared)
+        if not np.isfinite(summed).all():
+            return Inspection(np.nan, np.nan, level, gradient, None, None)
+        point = Point(mean, level, gradient, triangle)
+        newton = Newton(costs.regularizer).propose(point, np.inf)
+        apart = relative_size(np.sqrt(scatter), mean, newton.diagonal)
+        distance = max(distance_left(point, newton, costs.slope_unit), apart)
+        shared = share(triangle) if share else None
+        return Inspection(distance, np.log(distance), level, newton.full_step, newton.flat, shared)
 
-    return (yield Total(parts, decide))
+    return (yield from decide(parts, measure, Inspection))
 
 
-def recedes(costs: Costs, x: Array, step: Array, threshold: float) -> Generator[Any, Any, bool]:
+def recedes(costs: Costs, x: Array, step: Array, threshold: float) -> Steps[bool]:
     """Whether the margins move along `step` with next to no curvature."""
-    curved, moved, _ = yield _flatness(costs, x, step)
+    curved, moved, _ = yield from total(_flatness(costs, x, step))
     return bool(curved < threshold * moved)
 
 
 def judge_flat(
     costs: Costs, x: Array, flat: Array | None, level: float
-) -> Generator[Any, Any, StopReason | None]:
+) -> Steps[StopReason | None]:
     """What is wrong, if anything, with an optimum whose part `flat` meets no curvature."""
     if flat is None or not costs.has_margins:
         return None
     if costs.strictly_convex:
         return StopReason.AMBIGUOUS
-    curved, moved, _ = yield _flatness(costs, x, flat)
-    if moved <= 1e-8 * level:  # twin columns: no prediction depends on it
-        return None
-    if costs.may_separate and curved < FLAT_VALLEY * moved:
-        return StopReason.SEPARATED
-    # Margins that move along a flat direction belong to columns that are nearly twins.
-    return StopReason.AMBIGUOUS if norm(flat) > 1e3 else None
+
+    def judge(summed: Array) -> int:
+        curved, moved, _ = summed
+        if moved <= 1e-8 * level:  # These are twin columns, and no prediction depends on it.
+            return 0
+        if costs.may_separate and curved < FLAT_VALLEY * moved:
+            return StopReason.SEPARATED.value
+        # Margins that move along a flat direction belong to columns that are nearly twins.
+        return StopReason.AMBIGUOUS.value if norm(flat) > 1e3 else 0
+
+    code = int((yield from decide_array(_flatness(costs, x, flat), judge)))
+    return StopReason(code) if code else None
 
 
-def rule_out_separation(local: LocalProblem, x: Array) -> Generator[Any, Any, StopReason | None]:
+def rule_out_separation(local: LocalProblem, x: Array) -> Steps[StopReason | None]:
     """A method without Hessians can step so far along an endless valley that all looks level."""
     costs = local.costs
-    *_, saturated = yield _flatness(costs, x, x)
+    *_, saturated = yield from total(_flatness(costs, x, x))
     if not saturated:
         return None
     if local.n_agents * costs.size**2 > MAX_INSPECTED_VALUES:
@@ -95,6 +104,6 @@ def rule_out_separation(local: LocalProblem, x: Array) -> Generator[Any, Any, St
     return (yield from judge_flat(costs, x, found.flat, found.level))
 
 
-def _flatness(costs: Costs, x: Array, direction: Array) -> Total:
+def _flatness(costs: Costs, x: Array, direction: Array) -> Array:
     shape = costs.n_agents, costs.size
-    return Total(costs.flatness(np.broadcast_to(x, shape), np.broadcast_to(direction, shape)))
+    return costs.flatness(np.broadcast_to(x, shape), np.broadcast_to(direction, shape))

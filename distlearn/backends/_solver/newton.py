@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from distlearn._costs.regularizer import Regularizer
 from distlearn._utils.arrays import Array, norm
 from distlearn._utils.triangles import pack, unpack
 from distlearn.backends._solver.active_set import lasso_step
@@ -21,8 +22,8 @@ class Newton(StepRule):
     patience = 12
     exact_curvature = True
 
-    def __init__(self, l1: Array | None = None, log_scale: bool = False) -> None:
-        self.l1, self.log_scale = l1, log_scale
+    def __init__(self, regularizer: Regularizer, log_scale: bool = False) -> None:
+        self.regularizer, self.log_scale = regularizer, log_scale
 
     def bend(self, step: Array, gradient: Array) -> Array:
         """Valleys run straight in the scale, and so curve in its logarithm. Follow them."""
@@ -42,9 +43,9 @@ class Newton(StepRule):
         scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
         factor, reciprocal_condition = _cholesky(scaled)
         ill = not reciprocal_condition > WELL_CONDITIONED
-        if self.l1 is not None:
+        if (l1 := self.regularizer.l1) is not None:
             scaled += (factor is None) * LASSO_DAMPING * np.eye(len(unit))
-            target = lasso_step(scaled, gradient, point.x * unit, self.l1 / unit) / unit
+            target = lasso_step(scaled, gradient, point.x * unit, l1 / unit) / unit
             return Proposal(clip(target - point.x, radius), target - point.x, diagonal, None, ill)
         if factor is None:
             return _singular_proposal(point, scaled, unit, radius)

@@ -8,26 +8,26 @@ from distlearn._costs.base import Costs, Curvature, Evaluation
 from distlearn._utils.arrays import Array, norm
 from distlearn.backends._solver.step_rule import StepRule
 
-HEADER = 3
-# Stands for infinity or NaN, which would spoil every average that they touch.
-BROKEN = 1e290
-LARGEST_USABLE = 1e250
+HEADER = 5
+LARGEST_USABLE = 1e250  # A sum of many larger numbers could overflow.
 
 
 class Report(NamedTuple):
+    # The share of agents whose cost is infinite or NaN here. Those would spoil every average that
+    # they touch, so such an agent reports only that it is broken.
+    broken: float
     remainder: float  # f(x + s) - f(x) - gᵀs. Convex costs keep it positive, so it averages well.
+    value: float
     level: float  # |f|
     spread: float  # the gradient's largest entry
     gradient: Array
     curvature: Array
 
-    @property
-    def broken(self) -> bool:
-        return not self.remainder < LARGEST_USABLE
-
 
 def read_report(row: Array, size: int) -> Report:
-    return Report(max(row[0], 0), row[1], row[2], row[HEADER:][:size], row[HEADER + size :])
+    broken, remainder, value, level, spread = row[:HEADER]
+    gradient, curvature = row[HEADER : HEADER + size], row[HEADER + size :]
+    return Report(broken, max(remainder, 0), value, level, spread, gradient, curvature)
 
 
 class Reporter:
@@ -41,11 +41,12 @@ class Reporter:
         with np.errstate(all="ignore"):
             value, gradient, curvature = self.costs.try_point(trial, self.curvature)
             self._tried = Evaluation(value, gradient, np.empty(0))
-            header = [self._remainder(x, step), np.abs(value), np.abs(gradient).max(axis=1)]
+            spread = np.abs(gradient).max(axis=1)
+            header = [np.zeros(len(value)), self._remainder(x, step), value, np.abs(value), spread]
             reports = np.column_stack([*header, gradient, self.rule.pack(curvature)])
             broken = ~(np.abs(reports.sum(axis=1)) < LARGEST_USABLE)
         if broken.any():
-            reports[broken], reports[broken, 0] = 0, BROKEN
+            reports[broken], reports[broken, 0] = 0, 1
         return reports
 
     def keep(self) -> Evaluation:

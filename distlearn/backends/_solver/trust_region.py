@@ -1,15 +1,24 @@
 """The decisions of a staged backend: a trust-region method with no network in it.
 
-All agents hold equal copies of `TrustRegion`. Any one of them can turn an estimate of the mean
-report into a `Decision`, which all then adopt.
-"""
+All agents hold equal copies of `TrustRegion`: a point x, and a step on trial. Any one of them can
+turn an estimate of the mean report at x + step into a decision, by `propose`, which changes
+nothing. All then `adopt` that one decision, so the copies stay equal.
 
-from typing import Any, NamedTuple
+A step is accepted if the cost fell by at least a tenth of what the tangent predicted, and is
+shortened otherwise (Nocedal and Wright, "Numerical Optimization", chapter 4). The fall is never
+taken as a difference of two averaged costs, which a rough average would swamp. Each agent reports
+its remainder f(x + s) - f(x) - gᵀs. That is positive for a convex cost, so an average with slightly
+wrong weights is only slightly wrong. This is what makes rough averages safe: an error may cost a
+rejected step, but it cannot pass a large rise for a fall.
+"""
 
 import numpy as np
 
+from distlearn._costs.regularizer import Regularizer
+from distlearn._network.steps import Fields
 from distlearn._utils.arrays import Array, norm
 from distlearn.backends._base import StopReason
+from distlearn.backends._solver.decision import StageDecision, TrustRegionState
 from distlearn.backends._solver.report import Report, read_report
 from distlearn.backends._solver.step_rule import (
     Point,
@@ -20,46 +29,23 @@ from distlearn.backends._solver.step_rule import (
     relative_size,
 )
 
-MAX_WASTE = 0.9
+# Bounds on the reduction ratio: the actual decrease over the tangent's. A Newton step has 0.5.
+ACCEPT_RATIO, GROW_RATIO = 0.1, 0.25
+RATIO_SLACK = 0.05  # Agents whose ratios lie this close round the bound may still agree.
 MAX_STRETCH = 6
-SHORTEST_STEP = 1e-14  # beside x
-GOOD_ENOUGH = 1e-6  # a descent that rounding stalls this near has still converged
-
-
-class TrustRegionState(NamedTuple):
-    """The few numbers that one stage hands to the next."""
-
-    radius: float
-    stretch: float = 1.0  # the factor on the model's step
-    first_level: float = 0.0
-    gained: float = 0.0
-    distance: float = np.inf
-    best_distance: float = np.inf
-    idle: int = 0  # stages at the level of rounding since `best_distance` halved
-    softest: float = np.inf  # true curvature along the steps near here, beside the diagonal's
-    stiffest: float = 0.0
-    spread: float = 0.0  # the size of the agents' own gradients
-
-
-class Decision(NamedTuple):
-    accept: bool  # the trial point becomes x
-    step: Array  # to the next trial point
-    state: TrustRegionState
-    gradient: Array | None = None  # the proposer's estimate, so that all remember the same
-    stop_reason: StopReason | None = None
-    flat: Array | None = None
-    abstained: bool = False  # the estimates would not settle, so an exact sum must decide
-    ill_conditioned: bool = False
+SHORTEST_STEP = 1e-14  # of the length of x
+GOOD_ENOUGH = 1e-6  # A descent that rounding stalls this near has still converged.
 
 
 class TrustRegion:
     def __init__(
-        self, rule: StepRule, x: Array, tol: float, l1: Array | None, slope_unit: float
+        self, rule: StepRule, x: Array, tol: float, regularizer: Regularizer, slope_unit: float
     ) -> None:
-        self.rule, self.x, self.tol, self.l1, self.slope_unit = rule, x, tol, l1, slope_unit
-        self.last = Decision(True, np.zeros(len(x)), TrustRegionState(radius=10 * max(1, norm(x))))
+        self.rule, self.x, self.tol = rule, x, tol
+        self.regularizer, self.slope_unit = regularizer, slope_unit
+        state = TrustRegionState(radius=10 * max(1, norm(x)))
+        self.last = StageDecision(accept=True, step=np.zeros(len(x)), state=state)
         self.gradient: Array | None = None  # the mean, at x
-        self.gain = np.inf  # what the tangent promises for the step on trial
 
     @property
     def trial(self) -> Array:
@@ -67,90 +53,103 @@ class TrustRegion:
 
     @property
     def finishing(self) -> bool:
-        """Whether the next stage may be the last: Newton's method squares the distance."""
+        """Whether the next stage may be the last, since Newton's method squares the distance."""
         return self.rule.exact_curvature and self.last.state.distance < np.sqrt(self.tol)
 
-    def propose(self, mean: Array) -> Decision:
+    def propose(self, mean: Array) -> Fields:
         report = read_report(mean, len(self.x))
         with np.errstate(all="ignore"):
-            waste = self._waste(report)
-            return self._accept(report, waste) if waste <= MAX_WASTE else self._reject(waste)
+            ratio = self._reduction_ratio(report)
+            decision = self._accept(report, ratio) if ratio >= ACCEPT_RATIO else self._reject(ratio)
+            return self._with_step_measured(decision).to_fields()
 
-    def endorses(self, decision: Decision, mean: Array) -> bool:
-        if decision.abstained:
+    def endorses(self, decision: Fields, mean: Array) -> bool:
+        theirs = StageDecision.from_fields(decision)
+        if theirs.abstained:
             return True
         report = read_report(mean, len(self.x))
         with np.errstate(all="ignore"):
-            waste = self._waste(report)
-            if not decision.accept or waste > MAX_WASTE + 0.05:
-                return not decision.accept and waste > MAX_WASTE - 0.05
-            mine = self._accept(report, waste, like=decision.state)
-            close = _close(mine.step, decision.step)
+            ratio = self._reduction_ratio(report)
+            if not theirs.accept or ratio < ACCEPT_RATIO - RATIO_SLACK:
+                return not theirs.accept and ratio < ACCEPT_RATIO + RATIO_SLACK
+            mine = self._accept(report, ratio, like=theirs.state)
+            close = _close(mine.step, theirs.step)
             # The gradient is remembered, and a wrong one would only have shortened the step.
             if not self.rule.exact_curvature:
-                close = close and _close(mine.gradient, decision.gradient)
-        return bool(close or (mine.stop_reason and decision.stop_reason))
+                close = close and _close(mine.gradient, theirs.gradient)
+        return bool(close or (mine.stop_reason and theirs.stop_reason))
 
-    def abstain(self) -> Decision:
-        return Decision(False, np.empty(0), self.last.state, abstained=True)
+    def abstain(self) -> Fields:
+        return StageDecision(False, np.empty(0), self.last.state, abstained=True).to_fields()
 
-    def adopt(self, decision: Decision) -> None:
+    def adopt(self, decision: StageDecision) -> None:
         if decision.accept:
             if self.gradient is not None:
                 self.rule.remember(self.last.step, decision.gradient - self.gradient)
             self.x, self.gradient = self.trial, decision.gradient
         if decision.stop_reason is StopReason.CONVERGED and decision.accept:
             self.x = self.x + decision.step
-        if norm(decision.step) <= SHORTEST_STEP * norm(self.x):
-            self.rule.forget()  # a step this short teaches nothing, so a bad memory would stay
+        if decision.forget:
+            self.rule.forget()
         self.last = decision
-        if self.gradient is not None:
-            with np.errstate(all="ignore"):
-                self.gain = self._predicted_decrease(self.x, self.gradient, decision.step)
+
+    def _with_step_measured(self, decision: StageDecision) -> StageDecision:
+        """Agents branch on these, so they are sent, and not worked out by each."""
+        x, gradient = (
+            (self.trial, decision.gradient) if decision.accept else (self.x, self.gradient)
+        )
+        if gradient is None:
+            return decision
+        length, decrease = norm(decision.step), self._predicted_decrease(x, gradient, decision.step)
+        return decision._replace(
+            state=decision.state._replace(step_length=length, predicted_decrease=decrease),
+            # A step this short teaches nothing, so a bad memory would stay.
+            forget=bool(length <= SHORTEST_STEP * norm(x)),
+        )
 
     def _predicted_decrease(self, x: Array, gradient: Array, step: Array) -> float:
-        if self.l1 is None:
-            return float(-gradient @ step)
-        same_side = x * (x + step) > 0  # there |x + s| - |x| is exactly ±s
-        growth = np.where(same_side, np.sign(x) * step, np.abs(x + step) - np.abs(x))
-        return float(-gradient @ step - self.l1 @ growth)
+        return float(-gradient @ step - self.regularizer.nonsmooth_change(x, step))
 
-    def _waste(self, report: Report) -> float:
-        """The share of the promised gain that the trial step lost to curvature."""
+    def _reduction_ratio(self, report: Report) -> float:
         if report.broken:
-            return np.inf
-        return report.remainder / self.gain if self.gain > 0 else 0.0
+            return -np.inf
+        predicted = self.last.state.predicted_decrease
+        return 1 - report.remainder / predicted if predicted > 0 else 1.0
 
-    def _reject(self, waste: float) -> Decision:
+    def _reject(self, ratio: float) -> StageDecision:
+        state = self.last.state
         if self.gradient is None:
-            return Decision(False, self.last.step, self.last.state, stop_reason=StopReason.DIVERGED)
-        step, state = self.last.step * np.clip(0.5 / waste, 0.1, 0.5), self.last.state
-        lost_in_rounding = self.gain <= 1e-20 * state.gained or norm(step) <= SHORTEST_STEP * norm(
-            self.x
-        )
+            return StageDecision(False, self.last.step, state, stop_reason=StopReason.DIVERGED)
+        # Back off to the minimum of the parabola through both ends, within safeguards.
+        step = self.last.step * np.clip(0.5 / (1 - ratio), 0.1, 0.5)
+        shortest = SHORTEST_STEP * norm(self.x)
+        negligible = state.predicted_decrease <= 1e-20 * state.decrease or norm(step) <= shortest
         state = state._replace(
-            radius=max(norm(step), 100 * SHORTEST_STEP * norm(self.x), 1e-100),
+            radius=max(norm(step), 100 * shortest, 1e-100),
             stretch=1.0,
-            idle=state.idle + int(lost_in_rounding),
+            idle=state.idle + int(negligible),
         )
         stalled = self.tol > 0 and state.idle >= 2 * self.rule.patience
-        return Decision(False, step, state, stop_reason=StopReason.STALLED if stalled else None)
+        return StageDecision(
+            False, step, state, stop_reason=StopReason.STALLED if stalled else None
+        )
 
     def _accept(
-        self, report: Report, waste: float, like: TrustRegionState | None = None
-    ) -> Decision:
+        self, report: Report, ratio: float, like: TrustRegionState | None = None
+    ) -> StageDecision:
         """Accept the trial point. `like` lends its radius and stretch, to compare decisions."""
         x, step, state = self.trial, self.last.step, self.last.state
         arrival = None if self.gradient is None else (step, report.gradient - self.gradient)
-        may_grow = self.last.accept and (waste <= 0.75 or state.stretch > 1)
+        may_grow = self.last.accept and (ratio >= GROW_RATIO or state.stretch > 1)
         radius = like.radius if like else max(state.radius, 4 * norm(step) * may_grow)
         point = Point(x, report.level, report.gradient, report.curvature, arrival)
         proposal = self.rule.propose(point, radius)
         state = state._replace(
             radius=radius,
             stretch=like.stretch if like else self._stretch(proposal),
+            value=report.value,
             first_level=state.first_level or report.level,
-            gained=state.gained + (self.gain * (1 - waste) if arrival else 0),
+            decrease=state.decrease + (state.predicted_decrease * ratio if arrival else 0),
             spread=report.spread,
         )
         state = self._note_curvature(state, report, proposal)
@@ -159,7 +158,7 @@ class TrustRegion:
         stop_reason = self._stop_reason(state)
         stretched = state.stretch > 1 and stop_reason is None
         step = clip(state.stretch * proposal.step, radius) if stretched else proposal.step
-        return Decision(
+        return StageDecision(
             accept=True,
             step=self.rule.bend(step, report.gradient),
             state=state,
@@ -172,7 +171,7 @@ class TrustRegion:
     def _stretch(self, proposal: Proposal) -> float:
         """Far up an exponential, Newton's steps repeat one another; then lengthen them."""
         step, stretch = self.last.step, self.last.state.stretch
-        if not (self.rule.exact_curvature and self.last.accept) or self.l1 is not None:
+        if not (self.rule.exact_curvature and self.last.accept) or not self.regularizer.smooth:
             return 1.0
         length, last_length = norm(proposal.full_step), norm(step)
         parallel = proposal.full_step @ step > 0.95 * length * last_length
@@ -183,7 +182,7 @@ class TrustRegion:
         self, state: TrustRegionState, report: Report, proposal: Proposal
     ) -> TrustRegionState:
         step = self.last.step
-        near = self.gain <= 1e-3 * state.gained
+        near = self.last.state.predicted_decrease <= 1e-3 * state.decrease
         if not near or norm(step) <= 1e-7 * norm(self.x) or not report.remainder > 0:
             return state
         curvature = 2 * report.remainder / (step**2 @ proposal.diagonal)
@@ -224,5 +223,6 @@ class TrustRegion:
         return StopReason.STALLED if state.idle >= 2 * self.rule.patience else None
 
 
-def _close(mine: Any, theirs: Any) -> bool:
+def _close(mine: Array | None, theirs: Array | None) -> bool:
+    assert mine is not None and theirs is not None
     return bool(norm(mine - theirs) <= 0.1 * norm(theirs))

@@ -14,6 +14,7 @@ import pytest
 from distributed import Security
 
 from distlearn import DistributedLogisticRegression, Federation
+from distlearn.backends import NRC
 from tests.engines.dask.clusters import assert_nothing_left, federate, start
 from tests.oracles import classification, error, pooled_logistic
 
@@ -98,9 +99,8 @@ def test_rows_stay_put(monkeypatch):
         before = counts()
         loaders = {i: lambda i=i: classification(n_rows, 40, seed=i) for i in range(3)}
         federation = Federation(client, loaders)
-        federation.score(
-            DistributedLogisticRegression(topology="ring", tol=0, max_iter=5).fit(federation)
-        )
+        model = DistributedLogisticRegression(backend=NRC(averaging="chebyshev"), topology="ring")
+        federation.score(model.set_params(tol=0, max_iter=5).fit(federation))
         return counts() - before
 
     with start(3) as client:

@@ -20,7 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults, Federation
-from distlearn.backends import JC, NRC
+from distlearn.backends import GDC, JC, NRC
 from tests.engines.dask.clusters import assert_nothing_left, federate, start
 from tests.oracles import BACKENDS, classification, error, pooled_logistic, regression
 
@@ -55,7 +55,11 @@ def test_same_model_as_the_simulator(client, case, backend):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("backend", [*BACKENDS, NRC(averaging="tree")], ids=str)
+@pytest.mark.parametrize(
+    "backend",
+    ["admm", NRC(averaging="tree"), *(kind(averaging="chebyshev") for kind in (NRC, JC, GDC))],
+    ids=str,
+)
 def test_same_rounds_and_bytes_as_the_simulator(client, case, backend):
     model, X, y = case
     federation, sites = federate(client, X, y)

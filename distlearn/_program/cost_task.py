@@ -1,20 +1,40 @@
-"""The last check on the user's own costs, and the reasons why they may have no minimiser."""
+"""Minimising the user's own costs: the task, its last check, and why it may have no minimiser.
 
-from collections.abc import Generator
+These costs run only in the simulator, so all agents share one process and round alike.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distlearn._costs.base import Costs
-from distlearn._network.steps import Total
-from distlearn._program.check import Check, gradient_tolerance
+from distlearn._costs.functions import FunctionCosts
+from distlearn._network.steps import Steps, total
+from distlearn._program.job import Batch
+from distlearn._program.memory import check_memory
+from distlearn._program.task import Check, Coordinates, Problem, Task, gradient_tolerance
 from distlearn._utils.arrays import Array, norm
-from distlearn.backends._base import StopReason
+from distlearn.backends._base import Backend, StopReason
 
 NEGLIGIBLE_GAIN = 1e-9  # of the whole descent's
 LONG_WAY = 1e-2  # of the distance from the start
 FURTHER, MUCH_FURTHER = 10, 1e6  # times a stretch of the path, beyond its end
 NEAR_EDGE = 1e-6  # of the size of x
+
+
+@dataclass(frozen=True)
+class CostTask(Task):
+    x0: Array  # a row for each agent
+    has_curvature: bool
+
+    def prepare(self, batch: Batch[Any], backend: Backend) -> Steps[Problem]:
+        yield from ()
+        size, names = self.x0.shape[1], [batch.names[agent] for agent in batch.agents]
+        check_memory(size, batch.load, backend)
+        costs = FunctionCosts(batch.data, names, size, self.has_curvature)
+        x0 = self.x0[list(batch.agents)]
+        return Problem(costs, x0, Coordinates(), CostCheck(costs, x0, batch.n_agents))
 
 
 class CostCheck(Check):
@@ -31,7 +51,7 @@ class CostCheck(Check):
         if self._iterations.bit_count() == 1:
             self._path.append(x.copy())
 
-    def judge(self, x: Array, claim: StopReason, tol: float) -> Generator[Any, Any, StopReason]:
+    def judge(self, x: Array, claim: StopReason, tol: float) -> Steps[StopReason]:
         if (
             claim is StopReason.DIVERGED
         ):  # After a good start, x has stepped over the domain's edge.
@@ -51,7 +71,7 @@ class CostCheck(Check):
         with np.errstate(all="ignore"):
             return StopReason.UNVERIFIED if beyond @ step < 0 else claim
 
-    def diagnose_limit(self, x: Array) -> Generator[Any, Any, StopReason | None]:
+    def diagnose_limit(self, x: Array) -> Steps[StopReason | None]:
         gradient, _ = yield from self._gradient(x)
         if gradient.any() and np.isfinite(gradient).all():
             (value,) = yield from self._values([x + _downhill(x, gradient, NEAR_EDGE)])
@@ -59,9 +79,9 @@ class CostCheck(Check):
                 return StopReason.DOMAIN_EDGE
         return StopReason.NO_MINIMISER if (yield from self._recedes(x)) else None
 
-    def _recedes(self, x: Array) -> Generator[Any, Any, bool]:
+    def _recedes(self, x: Array) -> Steps[bool]:
         """Whether the cost never rises again, in a direction in which x has been travelling."""
-        path = (yield Total(np.stack(self._path, axis=1))) / self._n_agents
+        path = (yield from total(np.stack(self._path, axis=1))) / self._n_agents
         with np.errstate(all="ignore"):
             rays = [x + reach * (x - path) for reach in (FURTHER, MUCH_FURTHER)]
         values = yield from self._values([x, *path, *rays[0], *rays[1]])
@@ -72,16 +92,16 @@ class CostCheck(Check):
             falling = (above > 0) & (further < 0) & (much_further < 0) & (much_further <= further)
             return bool((falling | level & (lengths > LONG_WAY * lengths[0])).any())
 
-    def _gradient(self, x: Array) -> Generator[Any, Any, Array]:
+    def _gradient(self, x: Array) -> Steps[Array]:
         """The summed gradient, and the summed sizes of the agents' own."""
         with np.errstate(all="ignore"):
             gradient = self._costs.evaluate(self._for_each_agent(x)).gradient
-        return (yield Total(np.stack([gradient, np.abs(gradient)], axis=1)))
+        return (yield from total(np.stack([gradient, np.abs(gradient)], axis=1)))
 
-    def _values(self, points: list[Array]) -> Generator[Any, Any, Array]:
+    def _values(self, points: list[Array]) -> Steps[Array]:
         with np.errstate(all="ignore"):
             values = [self._costs.evaluate(self._for_each_agent(x)).value for x in points]
-        return (yield Total(np.column_stack(values)))
+        return (yield from total(np.column_stack(values)))
 
     def _for_each_agent(self, x: Array) -> Array:
         return np.broadcast_to(x, (self._costs.n_agents, len(x)))

@@ -1,0 +1,97 @@
+"""Agree on the columns' means and variances, by two plain sums, and choose their scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distlearn._network.steps import Steps, decide, total
+from distlearn._rows.design import Design
+from distlearn._rows.rows import NO_WEIGHT
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
+
+# A spread below both is rounding. The second spares whole numbers, which are exact on any offset.
+RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-15, 1e-6
+CANCELLED = 1e-9  # A variance below this share of the mean square is the rounding of the sums.
+
+
+class ColumnMoments(NamedTuple):
+    weight: float
+    mean: Array
+    variance: Array
+
+
+class ColumnScales(NamedTuple):
+    centre: Array
+    inverse_scale: Array  # 0 for a column that is left out
+    penalised: Array  # the factor from a standardised coefficient to the one that is penalised
+    rounded: Array  # which are left out although they are not exactly constant
+
+    @classmethod
+    def unchanged(cls, n_features: int) -> "ColumnScales":
+        ones = np.ones(n_features)
+        return cls(np.zeros(n_features), ones, ones, np.zeros(n_features, bool))
+
+
+def agree_on_moments(design: Design) -> Steps[ColumnMoments]:
+    """The corrected two-pass algorithm (Chan, Golub and LeVeque, "Algorithms for computing the
+    sample variance"). Each agent reads its rows once, and moves its own moments to the pooled mean.
+    """
+    own = design.moments()
+    weights, means = (
+        np.array([[each.weight] for each in own]),
+        np.array([each.mean for each in own]),
+    )
+    with np.errstate(all="ignore"):  # `choose_scales` looks for overflow.
+        parts = np.hstack([weights, weights * means])
+    summed = yield from total(parts)
+    if not (weight := summed[0]) > 0:
+        raise InputError(NO_WEIGHT)
+    with np.errstate(all="ignore"):
+        guess = summed[1:] / weight
+        gaps = np.where(weights > 0, means - guess, 0)
+        squares = np.array([each.squares for each in own]) + weights * gaps**2
+        parts = np.stack([weights * gaps, squares], axis=1)
+
+    @np.errstate(all="ignore")
+    def correct(summed: Array) -> ColumnMoments:
+        shift, square = summed / weight
+        variance = square - shift**2
+        # All values of a constant column are the same distance from the first guess at its mean.
+        return ColumnMoments(
+            weight, guess + shift, np.where(variance < CANCELLED * square, 0, variance)
+        )
+
+    return (yield from decide(parts, correct, ColumnMoments))
+
+
+def choose_scales(
+    moments: ColumnMoments,
+    *,
+    intercept: bool,
+    standardize: bool,
+    ridge: float | None,
+    penalised: bool,
+) -> ColumnScales:
+    """`ridge` is over the loss's total curvature. With None, only `standardize` changes a scale."""
+    _, mean, variance = moments
+    with np.errstate(over="ignore", invalid="ignore"):
+        constant = np.sqrt(variance) <= np.minimum(
+            RELATIVE_ROUNDING * np.abs(mean), ABSOLUTE_ROUNDING
+        )
+        variance = np.where(constant, 0, variance)
+        centre = mean if intercept else np.zeros(len(mean))
+        square = variance + (mean - centre) ** 2
+    # Under a penalty, a column too small to square has a coefficient of about 0 in any case.
+    tiny = (square < 1e-300) & (mean != 0) & (np.abs(mean) < 1e-150)
+    if (unusable := ~np.isfinite(square) | tiny & (standardize or not penalised)).any():
+        raise InputError(
+            f"The squares of column {list_names(np.flatnonzero(unusable))} of X "
+            "overflow or underflow float64. Rescale it to between 1e-150 and 1e150."
+        )
+    deviation = np.sqrt(np.where(standardize & (variance > 0), variance, 1))
+    # With the ridge in the scale, every coordinate has about the same curvature.
+    scale = deviation if ridge is None else np.sqrt(square + ridge * deviation**2)
+    inverse_scale = np.divide(1, scale, out=np.zeros(len(scale)), where=square > 0)
+    rounded = (inverse_scale == 0) & (moments.variance > 0) & (not penalised)
+    return ColumnScales(centre, inverse_scale, deviation * inverse_scale, rounded)

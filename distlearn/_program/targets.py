@@ -1,0 +1,91 @@
+"""Agree on what the loss must know of y, by the kind of targets that it declares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distlearn._costs.losses.base import Loss, Targets, TargetSummary
+from distlearn._network.steps import Steps, total
+from distlearn._program.classes import Classes, class_numbers
+from distlearn._program.columns import ABSOLUTE_ROUNDING
+from distlearn._program.quantiles import Brackets, Sample, bracket_quantiles
+from distlearn._rows.rows import NO_WEIGHT, Rows, Shard
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
+
+JITTER = 1e-14  # Deviations below this share of the centre are rounding, and not a spread.
+
+
+@dataclass(frozen=True)
+class TargetEncoding:
+    """What the agents agreed about y, and the loss adapted to it."""
+
+    loss: Loss
+    classes: Classes | None = None
+
+    def encode(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's target as the loss takes it, and its weight with its class's."""
+        y, weights = rows.targets, rows.weights
+        if self.classes is not None:
+            y = class_numbers(self.classes.values, y)
+            weights = weights if self.classes.weights is None else weights * self.classes.weights[y]
+        return self.loss.encode(y), 0 * weights if self.loss.is_constant else weights
+
+
+def summarise_locations(shards: list[Shard], intercept: bool) -> Steps[TargetSummary]:
+    """The median, and its distance from the nearer quartile. Half the rows may be outliers."""
+    sample = _sample(shards)
+    if (found := (yield from bracket_quantiles(sample, [0.25, 0.5, 0.75], _apart))) is None:
+        raise InputError(NO_WEIGHT)
+    median, least = float(found.mean[1]), _rounding(float(found.mean[1]))
+    centre = median if intercept else 0.0
+    spread = min((gap for gap in np.diff(found.mean).tolist() if gap > least), default=0.0)
+    if spread := max(spread, abs(median - centre)):
+        return TargetSummary(centre=centre, spread=spread)
+    # Most targets are tied, so the spread is that of the others, to within a factor of four.
+    sizes = np.abs(sample.values - centre)
+    real = sizes > least
+    others = Sample(sizes[real], sample.weights[real], sample.owners[real], sample.n_agents)
+    found = yield from bracket_quantiles(
+        others, [0.5], lambda each: each.high[0] <= 4 * each.low[0]
+    )
+    spread = (abs(centre) or 1.0) if found is None else float(found.mean[0])
+    return TargetSummary(centre=centre, spread=spread)
+
+
+def summarise_amounts(shards: list[Shard], intercept: bool) -> Steps[TargetSummary]:
+    values, weights, owners, n_agents = _sample(shards)
+    parts = [np.bincount(owners, each, n_agents) for each in (weights, weights * values)]
+    weight, amount = yield from total(np.column_stack(parts))
+    if not weight > 0:
+        raise InputError(NO_WEIGHT)
+    return TargetSummary(centre=amount / weight * intercept, spread=abs(amount / weight) or 1.0)
+
+
+SUMMARIES: dict[Targets, Callable[[list[Shard], bool], Steps[TargetSummary]]] = {
+    Targets.LOCATIONS: summarise_locations,
+    Targets.AMOUNTS: summarise_amounts,
+}
+
+
+def _sample(shards: list[Shard]) -> Sample:
+    pieces = [rows for shard in shards for rows in shard]
+    join = partial(np.concatenate, dtype=float)
+    owners = np.repeat(np.arange(len(shards)), [sum(map(len, shard)) for shard in shards])
+    values = join([np.empty(0), *(rows.targets for rows in pieces)])
+    weights = join([np.empty(0), *(rows.weights for rows in pieces)])
+    return Sample(values, weights, owners, len(shards))
+
+
+def _apart(brackets: Brackets) -> bool:
+    """Whether each quartile is tied with the median, or far enough away to give the spread."""
+    low, high, mean, _ = brackets
+    widths, gaps, spans = high - low, low[1:] - high[:-1], high[1:] - low[:-1]
+    tied = spans <= _rounding(mean[1])
+    return bool((tied | (gaps >= np.maximum(widths[1], widths[::2] / 4))).all())
+
+
+def _rounding(centre: float) -> float:
+    return min(JITTER * abs(centre), ABSOLUTE_ROUNDING)
