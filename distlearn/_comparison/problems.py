@@ -11,9 +11,10 @@ from distlearn._engines.history import Observer
 from distlearn._engines.simulator.oracle import MAX_NEWTON_SIZE, TIGHT_TOLERANCES, tight_optimum
 from distlearn._estimators import minimize
 from distlearn._estimators.base import DistributedLinearModel, FitResult
-from distlearn._estimators.running import Limits, draw_seed, explain
+from distlearn._estimators.running import Limits, explain
 from distlearn._program.linear import LinearTask
 from distlearn._utils.arrays import Array
+from distlearn._utils.seeds import draw_seed
 from distlearn.backends._base import StopReason
 from distlearn.published._summed import Summed
 

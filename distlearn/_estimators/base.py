@@ -19,11 +19,10 @@ from distlearn._engines.simulator.engine import simulated_load
 from distlearn._estimators import inference, lazy, storage
 from distlearn._estimators.blocks import computed
 from distlearn._estimators.federation import Federation
-from distlearn._estimators.inputs import read_for_prediction
+from distlearn._estimators.inputs import read_for_prediction, record_columns
 from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import (
     Limits,
-    Seeds,
     explain,
     explain_crashes,
     explain_rounding,
@@ -39,6 +38,7 @@ from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._rows.pairing import is_dask
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_count, check_flag
+from distlearn._utils.seeds import Seeds
 from distlearn._utils.stored import add_new_parameters
 from distlearn.backends._base import Conditions, StopReason
 
@@ -214,6 +214,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self._check_model()
         seeds = Seeds.of(self.random_state)
         with closing(self._source(X, y, sample_weight, sites)) as source:
+            record_columns(self, source.layout)
             inference.check_clusters(self.cov_type, source)
             same_width = start and start.slopes.shape[1] == self.n_features_in_
             task = self._task(

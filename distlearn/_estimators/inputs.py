@@ -12,9 +12,9 @@ from distlearn._rows.tables import (
     Names,
     all_text,
     column_names,
-    just_numbered,
+    columns_to_read,
+    fitted_columns,
     open_table,
-    plain_names,
     select_columns,
 )
 from distlearn._utils.checks import list_names
@@ -27,20 +27,6 @@ def record_columns(model: Any, layout: Layout) -> None:
         model.feature_names_in_ = np.array(layout.columns, dtype=object)
     elif layout.columns is not None:
         model._columns_ = layout.columns
-
-
-def fitted_columns(model: Any) -> Names | None:
-    names = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
-    return None if names is None else plain_names(names)
-
-
-def columns_to_read(fitted: Names | None, given: Names | None) -> Names | None:
-    """The names to match by, or None where only the columns' positions are known."""
-    if fitted is None or all_text(fitted):
-        return fitted
-    # A model of pd.DataFrame(array) is a model of that array, unless numbers are given as names.
-    unnumbered = given is None or all_text(given)
-    return None if just_numbered(fitted) and unnumbered else fitted
 
 
 def match_columns(model: Any, given: Names | None) -> Names | None:

@@ -9,13 +9,19 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from distlearn._estimators.blocks import current_crew, spans
-from distlearn._estimators.inputs import columns_to_read, fitted_columns
 from distlearn._estimators.site_rows import join_pieces
 from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
 from distlearn._rows.features import read_features
 from distlearn._rows.pairing import is_dask, is_dask_frame, row_blocks
 from distlearn._rows.rows import Moments
-from distlearn._rows.tables import Names, open_table, plain_names, select_columns
+from distlearn._rows.tables import (
+    Names,
+    columns_to_read,
+    fitted_columns,
+    open_table,
+    plain_names,
+    select_columns,
+)
 from distlearn._utils.arrays import Array
 
 NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")

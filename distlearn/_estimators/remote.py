@@ -12,8 +12,6 @@ from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult
 from distlearn._estimators.blocks import spans
 from distlearn._estimators.federation import MISSING_EXTRA, Federation
-from distlearn._estimators.inputs import record_columns
-from distlearn._estimators.running import Seeds
 from distlearn._estimators.site_rows import arrange_partitions, arrange_site, open_site
 from distlearn._estimators.sources import DataSource
 from distlearn._network.graph import Network
@@ -23,6 +21,7 @@ from distlearn._rows.pairing import is_dask_frame
 from distlearn._rows.site_data import Layout, category_warnings
 from distlearn._rows.tables import Names, plain_names
 from distlearn._utils.checks import list_names
+from distlearn._utils.seeds import Seeds
 
 try:
     from distributed import Client
@@ -54,7 +53,7 @@ class DaskSource(DataSource):
             self.close()
             raise
         self.sites = list(self._layouts)
-        record_columns(estimator, self._layouts[self.sites[0]])
+        self.layout = self._layouts[self.sites[0]]
         self.warnings = category_warnings(self._layouts.values())
 
     def run(

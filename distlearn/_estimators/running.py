@@ -4,9 +4,6 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-from sklearn.utils import check_random_state
-
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import RunResult
 from distlearn._network.graph import Network
@@ -20,28 +17,10 @@ from distlearn._utils.checks import check_count, check_number, list_names
 from distlearn.backends._base import Conditions, StopReason
 
 
-class Seeds(NamedTuple):
-    """Separate streams, so that a change of backend or faults keeps the graph and the split."""
-
-    graph: np.random.Generator
-    split: np.random.Generator
-    faults: np.random.Generator
-
-    @classmethod
-    def of(cls, random_state: Any) -> "Seeds":
-        return cls(*np.random.default_rng(draw_seed(random_state)).spawn(3))
-
-
 class Limits(NamedTuple):
     tol: float
     max_iter: int | None
     max_rounds: int | None
-
-
-def draw_seed(random_state: Any) -> int:
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31 - 1))
-    return int(check_random_state(random_state).randint(2**31 - 1))
 
 
 def make_plan(

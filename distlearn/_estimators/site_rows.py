@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from distlearn._estimators.inputs import columns_to_read
 from distlearn._rows.collect import collect_here
 from distlearn._rows.columns import to_array
 from distlearn._rows.disclosure import check_names, check_rows, check_unlisted
 from distlearn._rows.features import shaped
 from distlearn._rows.rows import Rows
 from distlearn._rows.site_data import Layout, SiteData
-from distlearn._rows.tables import Names, column_names, open_table
+from distlearn._rows.tables import Names, column_names, columns_to_read, open_table
 from distlearn._utils.checks import InputError
 
 if TYPE_CHECKING:

@@ -11,18 +11,16 @@ from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult
 from distlearn._engines.simulator.engine import simulate
 from distlearn._estimators.blocks import computed
-from distlearn._estimators.inputs import record_columns
 from distlearn._estimators.partition import PARTITIONS, deal, read_sites
-from distlearn._estimators.running import Seeds
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
-from distlearn._rows.site_data import SiteData, category_warnings
+from distlearn._rows.site_data import Layout, SiteData, category_warnings
 from distlearn._utils.arrays import Array
+from distlearn._utils.seeds import Seeds
 
 
 class DataSource(ABC):
-    """Making one sets the estimator's `n_features_in_` and `feature_names_in_`."""
-
+    layout: Layout
     remote: bool
     sites: list[Hashable] | None  # agents whose names the data dictates
     real_sites: bool  # they are meaningful as clusters
@@ -49,7 +47,7 @@ class MemorySource(DataSource):
     def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
         X, y, weights, sites = computed([X, y, weights, sites])
         data = SiteData.read(X, y, weights, labels=is_classifier(estimator), in_memory=True)
-        record_columns(estimator, data.layout)
+        self.layout = data.layout
         self.X, self.y, self.weights = data.features, data.targets, data.weights
         self.warnings = category_warnings([data.layout])
         n_rows, self._partition = len(self.y), PARTITIONS[estimator.partition]

@@ -65,6 +65,20 @@ def just_numbered(names: Sequence[Hashable]) -> bool:
     return list(names) == list(range(len(names)))
 
 
+def fitted_columns(model: object) -> Names | None:
+    names = getattr(model, "feature_names_in_", getattr(model, "_columns_", None))
+    return None if names is None else plain_names(names)
+
+
+def columns_to_read(fitted: Names | None, given: Names | None) -> Names | None:
+    """The names to match by, or None where only the columns' positions are known."""
+    if fitted is None or all_text(fitted):
+        return fitted
+    # A model of pd.DataFrame(array) is a model of that array, unless numbers are given as names.
+    unnumbered = given is None or all_text(given)
+    return None if just_numbered(fitted) and unnumbered else fitted
+
+
 def column_at(frame: Any, place: int) -> Any:
     return frame.iloc[:, place] if isinstance(frame, pd.DataFrame) else frame[:, place]
 
