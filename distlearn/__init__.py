@@ -5,10 +5,10 @@ from distlearn._comparison.compare import compare_backends
 from distlearn._comparison.network import plot_network
 from distlearn._costs.functions import Cost
 from distlearn._engines.faults import Faults
-from distlearn._estimators.federation import Federation
 from distlearn._estimators.huber import DistributedHuberRegressor
 from distlearn._estimators.logistic import DistributedLogisticRegression
 from distlearn._estimators.minimize import minimize
+from distlearn._federation.federation import Federation
 
 __all__ = [
     "Cost",

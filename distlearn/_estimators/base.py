@@ -16,11 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, Observer, RunResult, mean_of_agents
 from distlearn._engines.simulator.engine import simulated_load
-from distlearn._estimators import inference, lazy, storage
-from distlearn._estimators.blocks import computed
-from distlearn._estimators.federation import Federation
+from distlearn._estimators import inference, storage
 from distlearn._estimators.inputs import read_for_prediction, record_columns
-from distlearn._estimators.partition import PARTITIONS
 from distlearn._estimators.running import (
     Limits,
     explain,
@@ -28,8 +25,12 @@ from distlearn._estimators.running import (
     explain_rounding,
     make_plan,
 )
-from distlearn._estimators.sources import DataSource, MemorySource
 from distlearn._estimators.topology import build_network, count_agents
+from distlearn._federation import lazy
+from distlearn._federation.blocks import computed
+from distlearn._federation.federation import Federation
+from distlearn._federation.partition import PARTITIONS
+from distlearn._federation.sources import DataSource, MemorySource
 from distlearn._network.graph import Network
 from distlearn._program.choice import read_backend
 from distlearn._program.fit import Plan
@@ -244,7 +245,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
 
     def _source(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> DataSource:
         if isinstance(X, Federation) or is_dask(X):
-            from distlearn._estimators.remote import DaskSource  # loads Dask
+            from distlearn._federation.remote import DaskSource  # loads Dask
 
             return DaskSource(self, X, y, sample_weight, sites)
         return MemorySource(self, X, y, sample_weight, sites)

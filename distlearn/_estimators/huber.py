@@ -11,8 +11,8 @@ from distlearn._engines.history import mean_of_agents
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
-from distlearn._estimators.lazy import blockwise
-from distlearn._estimators.sources import MemorySource
+from distlearn._federation.lazy import blockwise
+from distlearn._federation.sources import MemorySource
 from distlearn._program.linear import LinearTask
 from distlearn._utils.checks import check_choice, check_number
 

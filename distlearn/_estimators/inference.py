@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from distlearn._estimators.sources import DataSource
+from distlearn._federation.sources import DataSource
 from distlearn._program.results import AgentResult, Covariance
 from distlearn._utils.checks import check_number, list_names
 

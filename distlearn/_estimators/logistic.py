@@ -14,8 +14,8 @@ from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
-from distlearn._estimators.lazy import blockwise
-from distlearn._estimators.sources import MemorySource
+from distlearn._federation.lazy import blockwise
+from distlearn._federation.sources import MemorySource
 from distlearn._program.labels import label_token, read_classes
 from distlearn._program.linear import LinearTask
 from distlearn._utils.checks import check_choice, check_number

@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator, is_classifier
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult
 from distlearn._engines.simulator.engine import simulate
-from distlearn._estimators.blocks import computed
-from distlearn._estimators.partition import PARTITIONS, deal, read_sites
+from distlearn._federation.blocks import computed
+from distlearn._federation.partition import PARTITIONS, deal, read_sites
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
 from distlearn._rows.site_data import Layout, SiteData, category_warnings

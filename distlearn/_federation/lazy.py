@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from distlearn._estimators.blocks import current_crew, spans
-from distlearn._estimators.site_rows import join_pieces
+from distlearn._federation.blocks import current_crew, spans
+from distlearn._federation.site_rows import join_pieces
 from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
 from distlearn._rows.features import read_features
 from distlearn._rows.pairing import is_dask, is_dask_frame, row_blocks
@@ -42,7 +42,7 @@ def blockwise(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         predictions = rows.map_blocks(on_block, meta=empty, **form)
         if not is_dask_frame(X):
             return predictions
-        from distlearn._estimators.predictions import FramePredictions  # loads Dask
+        from distlearn._federation.predictions import FramePredictions  # loads Dask
 
         return FramePredictions.of(predictions, X, on_block)
 

@@ -11,7 +11,7 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._estimators.site_scores import score_site
+from distlearn._federation.site_scores import score_site
 from distlearn._utils.checks import check_count, list_names
 
 if TYPE_CHECKING:

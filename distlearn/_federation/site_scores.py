@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from distlearn._estimators.site_rows import load_site
+from distlearn._federation.site_rows import load_site
 from distlearn._rows.columns import check_label_kind
 from distlearn._rows.tables import Names, fitted_columns, select_columns, to_native
 from distlearn._utils.checks import InputError

@@ -10,10 +10,10 @@ from sklearn.base import BaseEstimator, is_classifier
 
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult
-from distlearn._estimators.blocks import spans
-from distlearn._estimators.federation import MISSING_EXTRA, Federation
-from distlearn._estimators.site_rows import arrange_partitions, arrange_site, open_site
-from distlearn._estimators.sources import DataSource
+from distlearn._federation.blocks import spans
+from distlearn._federation.federation import MISSING_EXTRA, Federation
+from distlearn._federation.site_rows import arrange_partitions, arrange_site, open_site
+from distlearn._federation.sources import DataSource
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
 from distlearn._rows.columns import read_targets
