@@ -18,6 +18,7 @@ from distlearn import (
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.impairments import copies_of, impairments
 from distlearn._network.graph import Network
+from distlearn.backends import NRC
 from tests.engines.schedules import play, schedule
 from tests.oracles import classification, error, pooled_logistic
 
@@ -185,3 +186,12 @@ def test_delays_duplicates_and_outages_are_as_declared():
 def test_bad_faults(faults, message):
     with pytest.raises(ValueError, match=message):
         fit(**faults)
+
+
+def test_tree_sums_under_packet_loss_are_cheap(spambase, reference_graph):
+    model = DistributedLogisticRegression(
+        backend=NRC(averaging="tree"), topology=reference_graph, partition="sorted", random_state=0
+    )
+    model.set_params(faults=Faults(loss=0.3)).fit(*spambase)
+    assert error(model, pooled_logistic(*spambase)) < 1e-6
+    assert model.n_rounds_ <= 160
