@@ -49,7 +49,9 @@ def has_hessian(cost: Any) -> bool:
 
 
 class FunctionCosts(Costs):
-    resolution = 1e-5  # a user's formula may cancel large terms
+    # A user's formula may cancel large terms, so its value can be far less exact than its size
+    # suggests. Over a step shorter than this share of x, only its gradients are trusted.
+    resolution = 1e-5
 
     def __init__(
         self, costs: Sequence[Any], names: Sequence[Hashable], size: int, has_curvature: bool

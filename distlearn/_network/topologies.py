@@ -10,7 +10,10 @@ from scipy.spatial import KDTree
 
 from distlearn._utils.arrays import Array
 
-MAX_COMPLETE_AGENTS = 2_000
+MAX_COMPLETE_AGENTS = 2_000  # Such a graph already has two million edges.
+# Random points connect once each has about log n neighbours. The first radius gives this multiple
+# of that, since points near the border have fewer. It grows slowly, so that the graph stays sparse.
+DEGREE_FACTOR, RADIUS_GROWTH = 2.5, 1.1
 
 Edges = Iterable[tuple[int, int]]
 Layout = tuple[Edges, Array | None]  # with the nodes' places in the plane, if they have any
@@ -18,14 +21,14 @@ Layout = tuple[Edges, Array | None]  # with the nodes' places in the plane, if t
 
 def geometric(n: int, rng: np.random.Generator) -> Layout:
     """Random points in the unit square, linked within a radius that grows until all connect."""
-    points, radius = rng.random((n, 2)), np.sqrt(2.5 * np.log(n + 1) / (np.pi * n))
+    points, radius = rng.random((n, 2)), np.sqrt(DEGREE_FACTOR * np.log(n + 1) / (np.pi * n))
     finder = KDTree(points)
     while True:
         pairs = finder.query_pairs(radius, output_type="ndarray")
         links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (n, n))
         if csgraph.connected_components(links, directed=False)[0] == 1:
             return sorted(map(tuple, pairs.tolist())), points
-        radius *= 1.1
+        radius *= RADIUS_GROWTH
 
 
 def ring(n: int, rng: np.random.Generator) -> Layout:

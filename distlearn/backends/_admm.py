@@ -1,4 +1,10 @@
-"""Edge-based ADMM whose penalty is a matrix: a multiple of the agents' mean curvature."""
+"""Edge-based ADMM whose penalty is a matrix: a multiple of the agents' mean curvature.
+
+In each iteration an agent minimises its augmented Lagrangian, sends its x to its neighbours, and
+adds its disagreement with them to its multipliers (Shi, Ling, Yuan, Wu and Yin, "On the linear
+convergence of the ADMM in decentralized consensus optimization"). A matrix penalty acts as a
+preconditioner, so the rate depends on the graph, and hardly on the scales of the columns.
+"""
 
 import math
 from functools import partial
@@ -23,9 +29,21 @@ from distlearn.backends._solver.inspection import FLAT_STEP, inspect, judge_flat
 from distlearn.backends._solver.newton import FLAT
 from distlearn.backends._solver.proximal import proximal_point
 
-PENALTY = 0.7  # of the mean curvature, over the root of the graph's spectral gap
+# The penalty is this multiple of the mean curvature, over the root of the graph's spectral gap. A
+# graph that mixes slowly needs a stronger pull toward agreement.
+PENALTY = 0.7
+# A check sums whole Hessians, so this many iterations come before the first.
 FIRST_CHECK = 10
+# Along a separating direction the curvature keeps falling, and x moves only while the penalty is
+# fresh. So if the distance has not halved, the next check comes within this many iterations.
 MAX_WAIT_WITHOUT_PROGRESS = 40
+# The next check is put this much later than the rate predicts, so that it is likely to be the last.
+WAIT_MARGIN = 1.1
+# If every curvature falls by this factor between checks, x is still far up a steep cost.
+STEEP_FALL = 4
+# A lone agent has no edges. This weight holds it to its last x, so its problem stays solvable.
+LEAST_EDGE_WEIGHT = 1e-2
+# It is written out, so that no machine's logarithm can round it differently.
 LOG_TWO = 0.6931471805599453
 
 
@@ -57,11 +75,10 @@ class ADMM(Stepwise):
     def _solve(self, local: LocalProblem) -> SolverSteps:
         costs, link = local.costs, local.link
         assert link is not None
-        # The weight of an agent's edges. A lone agent has none, and is held to its last x instead.
-        hold = np.maximum(1 - link.own_weights, 1e-2 / local.n_agents)[:, None]
+        edge_weight = np.maximum(1 - link.own_weights, LEAST_EDGE_WEIGHT / local.n_agents)[:, None]
         strength = PENALTY / np.sqrt(1 - link.network.spectrum[1])
         x = local.x0.copy()
-        multipliers, lead = np.zeros_like(x), np.zeros_like(x)
+        multipliers, residual = np.zeros_like(x), np.zeros_like(x)
         check = yield from _check(local, x)
         if costs.has_margins and x.any() and check.stop_reason is None:
             # These make the optimum a fixed point, so a warm start is not first pulled apart.
@@ -71,19 +88,19 @@ class ADMM(Stepwise):
         for iteration in count(1):
             if check.stop_reason is None:
                 penalty = strength * check.curvature
-                x = proximal_point(costs, x, multipliers, x - lead / (2 * hold), 2 * hold, penalty)
-                lead = x - link.mix_symmetric(x)
-                multipliers += lead @ penalty
+                centre = x - residual / (2 * edge_weight)
+                x = proximal_point(costs, x, multipliers, centre, 2 * edge_weight, penalty)
+                residual = x - link.mix_symmetric(x)
+                multipliers += residual @ penalty
             if iteration == next_check:
                 before, check = check, (yield from _check(local, x))
                 wait = _wait(
                     before.log_distance, check.log_distance, iteration - checked_at, local.tol
                 )
                 if costs.may_separate and check.log_distance > before.log_distance - LOG_TWO:
-                    # Along a direction that separates, x moves only while the penalty is fresh.
                     wait = min(wait, MAX_WAIT_WITHOUT_PROGRESS)
-                if (check.curvature.diagonal() < before.curvature.diagonal() / 4).all():
-                    # Far up a steep cost: the penalty is soon too stiff, and the multipliers stale.
+                if (check.curvature.diagonal() < before.curvature.diagonal() / STEEP_FALL).all():
+                    # The penalty will soon be too large, and the multipliers are out of date.
                     wait, multipliers = FIRST_CHECK, np.zeros_like(x)
                 checked_at, next_check = iteration, iteration + min(wait, iteration)
             yield Iteration(x, stop_reason=check.stop_reason)
@@ -107,7 +124,7 @@ def _check(local: LocalProblem, x: Array) -> Steps[_Check]:
         found = yield from inspect(local, x, mean, costs.evaluate)
     if found.distance <= tol:
         stop_reason = (
-            yield from judge_flat(costs, mean, found.flat, found.level)
+            yield from judge_flat(costs, mean, found.flat, found.magnitude)
         ) or StopReason.CONVERGED
     elif (
         costs.may_separate and tol > 0 and (yield from recedes(costs, mean, found.step, FLAT_STEP))
@@ -117,6 +134,7 @@ def _check(local: LocalProblem, x: Array) -> Steps[_Check]:
 
 
 def _positive(triangle: Array, size: int) -> Array:
+    """The packed matrix with each eigenvalue made positive, as a penalty must be."""
     matrix = unpack(triangle, size)
     unit = np.sqrt(np.abs(matrix.diagonal()))
     unit[unit == 0] = unit.max() or 1.0
@@ -133,5 +151,5 @@ def _wait(before: float, now: float, elapsed: int, tol: float) -> int:
     goal = (math.frexp(tol)[1] - 1) * LOG_TWO
     if not (tol > 0 and goal < now < before):
         return 2 * elapsed
-    needed = FIRST_CHECK + int(1.1 * elapsed * (now - goal) / (before - now))
+    needed = FIRST_CHECK + int(WAIT_MARGIN * elapsed * (now - goal) / (before - now))
     return min(needed, 2 * elapsed)

@@ -32,10 +32,18 @@ from distlearn.backends._solver.report import Reporter
 from distlearn.backends._solver.step_rule import StepRule
 from distlearn.backends._solver.trust_region import TrustRegion
 
-MAX_RECOUNTS = 3  # After this many stages that needed an exact sum, all use one.
-MAX_STAGES_TO_FIRST_STEP = 40  # Each rejection at least halves the step.
-MAX_ROUGH_NEWTON_STAGES = 50  # More mean a kink, where the curvature changes too fast to track.
-LONG_STEP = 1e-3  # Near a finite optimum, a step that gains nothing is shorter than this.
+# A stage that is summed again pays twice. After this many, all stages use an exact sum at once.
+MAX_RECOUNTS = 3
+# Each rejection at least halves the step, so after this many the first iteration ends without one.
+MAX_STAGES_TO_FIRST_STEP = 40
+# Newton's method needs more stages than this only near a kink. There the curvature changes too fast
+# for a rough average, so later stages use exact sums.
+MAX_ROUGH_NEWTON_STAGES = 50
+# Near a finite optimum, a step that hardly lowers the cost is shorter than this.
+LONG_STEP = 1e-3
+# After this share of the step rule's patience, exact sums rule out averaging as the cause of a
+# stall.
+IDLE_SHARE = 1 / 3
 
 
 class Staged(Stepwise):
@@ -107,20 +115,20 @@ class Staged(Stepwise):
 
 
 def _in_doubt(decision: StageDecision, rule: StepRule) -> bool:
-    """No fit stops on a rough average, and none goes on with one once it has stopped gaining."""
-    idle = decision.state.idle > rule.patience / 3
+    """No fit stops on a rough average, and none goes on with one once progress has ceased."""
+    idle = decision.state.idle > IDLE_SHARE * rule.patience
     return decision.abstained or decision.stop_reason is not None or idle
 
 
 def _diagnose(local: LocalProblem, region: TrustRegion) -> Steps[StopReason | None]:
-    """Tell an optimum from a flat valley: one with no end, or one whose lowest point is lost."""
+    """Tell an optimum from separation, and from a minimum that is too flat to locate."""
     costs, x, decision, state = local.costs, region.x, region.last, region.last.state
     if costs.may_separate and region.tol > 0 and decision.accept:
-        gains_nothing = state.predicted_decrease < FLAT_VALLEY * state.first_level
-        in_a_valley = gains_nothing and state.step_length > LONG_STEP
-        if in_a_valley and (yield from recedes(costs, x, decision.step, FLAT_STEP)):
+        negligible = state.predicted_decrease < FLAT_VALLEY * state.first_magnitude
+        long_and_flat = negligible and state.step_length > LONG_STEP
+        if long_and_flat and (yield from recedes(costs, x, decision.step, FLAT_STEP)):
             return StopReason.SEPARATED
         if decision.stop_reason is StopReason.CONVERGED and not region.rule.exact_curvature:
             return (yield from rule_out_separation(local, x)) or decision.stop_reason
-    flaw = yield from judge_flat(costs, x, decision.flat, state.first_level)
+    flaw = yield from judge_flat(costs, x, decision.flat, state.first_magnitude)
     return flaw or decision.stop_reason

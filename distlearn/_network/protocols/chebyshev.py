@@ -18,7 +18,10 @@ from distlearn._network.protocols.base import AveragingProtocol
 from distlearn._network.steps import Average, Reply
 from distlearn._utils.arrays import Array
 
-DISAGREEMENT_LEFT = 0.06  # It is divided by the root of the number of agents.
+# A stage leaves this share of the disagreement, over the root of the number of agents. That root
+# turns a bound on the norm over all agents into one on each agent's error.
+DISAGREEMENT_LEFT = 0.06
+# The root weighs each agent within this share of equally, so its Hessian is that close to the mean.
 ROOT_WEIGHT_ERROR = 0.2
 
 Mix = Callable[[Array], Array]
@@ -62,11 +65,11 @@ class Chebyshev(AveragingProtocol):
         middle = (self.high + self.low) / 2
         width = (self.high - self.low) / 2 / (1 - middle)
         yield values, 1.0
-        before, push, ratio, left = values, 1.0, width, width
+        before, omega, ratio, left = values, 1.0, width, width
         while True:
             relaxed = (mix(values) - middle * values) / (1 - middle)
-            before, values = values, before + push * (relaxed - before)
+            before, values = values, before + omega * (relaxed - before)
             yield values, left
-            push = 2 / (2 - width * ratio)
-            ratio = width * push / 2
+            omega = 2 / (2 - width * ratio)
+            ratio = width * omega / 2
             left *= ratio

@@ -17,14 +17,14 @@ class TrustRegionState(NamedTuple):
     step_length: float = 0.0  # of the step on trial
     predicted_decrease: float = np.inf  # by the tangent, over that step
     value: float = np.nan  # the mean cost at x
-    first_level: float = 0.0  # the mean absolute cost at the start
+    first_magnitude: float = 0.0  # the mean absolute cost at the start
     decrease: float = 0.0  # since the start
     distance: float = np.inf  # the estimated relative distance to the optimum
     best_distance: float = np.inf
-    idle: float = 0  # stages at the level of rounding since `best_distance` last halved
-    softest: float = np.inf  # the true curvature along recent steps, over the diagonal's
-    stiffest: float = 0.0
-    spread: float = 0.0  # the size of the agents' own gradients
+    idle: float = 0  # the number of stages in a row that made no progress
+    lowest_curvature: float = np.inf  # along steps near the optimum, relative to the diagonal
+    highest_curvature: float = 0.0
+    gradient_size: float = 0.0  # the mean of the largest entries of the agents' own gradients
 
 
 class StageDecision(NamedTuple):
@@ -32,7 +32,7 @@ class StageDecision(NamedTuple):
     step: Array  # to the next trial point
     state: TrustRegionState
     gradient: Array | None = None  # the proposer's estimate, so that all remember the same
-    flat: Array | None = None
+    flat: Array | None = None  # x's part in directions without curvature, when the descent stops
     stop_reason: StopReason | None = None
     abstained: bool = False  # The estimates would not settle, so an exact sum must decide.
     ill_conditioned: bool = False
@@ -48,6 +48,7 @@ class StageDecision(NamedTuple):
         step, gradient, flat, state, codes = fields
         assert step is not None and state is not None and codes is not None
         reason, bits = codes.tolist()
+        # `packbits` puts the first flag in the highest bit of a byte.
         accept, abstained, ill_conditioned, forget = (bool(bits & 128 >> i) for i in range(4))
         return cls(
             accept=accept,

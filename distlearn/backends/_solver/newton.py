@@ -1,4 +1,7 @@
-"""Newton's step within a trust radius, for any symmetric matrix that may come in."""
+"""Newton's step within a trust radius, for any symmetric matrix that may come in.
+
+The matrix is first scaled to a unit diagonal, so that no test depends on the units of x.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,24 +15,38 @@ from distlearn.backends._solver.step_rule import Point, Proposal, StepRule, clip
 # Reciprocal condition numbers. Below the first, standard errors would keep under seven digits.
 # Below the second, a Cholesky solve is no longer safe.
 WELL_CONDITIONED, SOLVABLE = 1e-9, 1e-11
-# Holds still the directions in which a lasso is not unique. The fixed point is unchanged.
+# This proximal term holds still the directions in which a lasso is not unique. It does not move the
+# optimum.
 LASSO_DAMPING = 1e-8
-DEEPEST_CUT = 0.8  # of a scale, in one step
-FLAT = 1e-14  # of the largest eigenvalue, with the diagonal scaled to 1
+# One step takes at most this share off a scale, which must stay positive.
+MAX_SCALE_DECREASE = 0.8
+# An eigenvalue below this share of the largest cannot be told from 0.
+FLAT = 1e-14
+# A scaled slope below this share of the root of the cost is rounding.
+SLOPE_ROUNDING = 1e-12
+# This stands in for a curvature of 0, so that dividing by it does not overflow.
+TINY_CURVATURE = 1e-200
+# A damped step may pass the radius by this factor, since the radius is itself only a guess.
+RADIUS_SLACK = 1.1
+# The damping is usually found in a few iterations. After this many, the step is clipped instead.
+MAX_DAMPING_ITERATIONS = 30
+# While the matrix is indefinite, the damping grows by this factor. It starts from this share of the
+# trace, because less would be lost in rounding.
+DAMPING_GROWTH, LEAST_DAMPING = 10, 1e-15
 
 
 class Newton(StepRule):
-    patience = 12
+    patience = 12  # Convergence is quadratic, so a few idle stages already mean rounding.
     exact_curvature = True
 
     def __init__(self, regularizer: Regularizer, log_scale: bool = False) -> None:
         self.regularizer, self.log_scale = regularizer, log_scale
 
     def bend(self, step: Array, gradient: Array) -> Array:
-        """Valleys run straight in the scale, and so curve in its logarithm. Follow them."""
+        """Step along a line in the scale itself, where the cost is convex, and not in its log."""
         if not self.log_scale:
             return step
-        bent = step * min(1, DEEPEST_CUT / max(-step[-1], DEEPEST_CUT))
+        bent = step * min(1, MAX_SCALE_DECREASE / max(-step[-1], MAX_SCALE_DECREASE))
         bent[-1] = np.log1p(bent[-1])
         return bent if gradient @ bent < 0 else step
 
@@ -38,7 +55,7 @@ class Newton(StepRule):
 
     def propose(self, point: Point, radius: float) -> Proposal:
         matrix = unpack(point.curvature, len(point.x))
-        diagonal = np.abs(matrix.diagonal()) + 1e-200
+        diagonal = np.abs(matrix.diagonal()) + TINY_CURVATURE
         unit = np.sqrt(diagonal)
         scaled, gradient = matrix / unit / unit[:, None], point.gradient / unit
         factor, reciprocal_condition = _cholesky(scaled)
@@ -55,20 +72,26 @@ class Newton(StepRule):
 
 
 def _cholesky(scaled: Array) -> tuple[Array | None, float]:
+    """The factor, if it is safe to solve with, and the reciprocal condition number."""
     factor, failed = lapack.dpotrf(scaled)
     reciprocal = 0.0 if failed else lapack.dpocon(factor, np.abs(scaled).sum(axis=0).max())[0]
     return factor if reciprocal > SOLVABLE else None, reciprocal
 
 
 def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) -> Proposal:
-    """Stay put in directions that have neither curvature nor slope, as with twin columns."""
+    """Newton's step by eigenvalues, each replaced by its size (Nocedal and Wright, section 3.4).
+
+    It does not move in directions that have neither curvature nor slope, as with equal columns.
+    """
     values, vectors = np.linalg.eigh(scaled)
     floor, slopes = FLAT * max(values[-1], 1), point.gradient / unit @ vectors
     flat, values = np.abs(values) < floor, np.maximum(np.abs(values), floor)
-    level = flat & (np.abs(slopes) <= 1e-12 * np.sqrt(point.level))
+    stationary = flat & (np.abs(slopes) <= SLOPE_ROUNDING * np.sqrt(point.magnitude))
     # A slope that may have leaked from steeper directions is not followed yet, but bars an ending.
-    stay = level | flat & (np.abs(slopes) <= 1e-7 * norm(slopes))
-    step, full_step = (-vectors @ np.where(at, 0, slopes / values) / unit for at in (stay, level))
+    stay = stationary | flat & (np.abs(slopes) <= 1e-7 * norm(slopes))
+    step, full_step = (
+        -vectors @ np.where(at, 0, slopes / values) / unit for at in (stay, stationary)
+    )
     if not norm(step) <= radius:
         root = unit[:, None] * vectors * np.sqrt(values + stay)
         step = _damped(root @ root.T, point.gradient, radius)
@@ -77,16 +100,22 @@ def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) 
 
 
 def _damped(matrix: Array, gradient: Array, radius: float) -> Array:
-    """Raise the diagonal until the step is about `radius` long (Moré and Sorensen)."""
+    """Raise the diagonal until the step is about `radius` long.
+
+    This is Newton's method on the secular equation (Moré and Sorensen, "Computing a trust region
+    step"). The first damping is a lower bound, since the trace bounds the largest eigenvalue.
+    """
     damping, step = max(0, norm(gradient) / radius - np.trace(matrix)), -gradient
-    for _ in range(30):
+    for _ in range(MAX_DAMPING_ITERATIONS):
         factor, failed = lapack.dpotrf(matrix + damping * np.eye(len(matrix)))
         if failed:
-            damping = max(10 * damping, 1e-15 * np.trace(matrix), 1e-200)
+            damping = max(
+                DAMPING_GROWTH * damping, LEAST_DAMPING * np.trace(matrix), TINY_CURVATURE
+            )
             continue
         step = -lapack.dpotrs(factor, gradient)[0]
         length = norm(step)
-        if length <= 1.1 * radius:
+        if length <= RADIUS_SLACK * radius:
             return step
         direction = step / length
         damping += (length / radius - 1) / (direction @ lapack.dpotrs(factor, direction)[0])

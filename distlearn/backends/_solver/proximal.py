@@ -7,53 +7,71 @@ import numpy as np
 from distlearn._costs.base import Costs, Curvature
 from distlearn._utils.arrays import Array
 
+# After this many halvings, a step is below the rounding of its first length.
 MAX_HALVINGS = 60
+# A step must achieve this share of the decrease that its slope predicts (the Armijo condition).
+SUFFICIENT_DECREASE = 0.1
+# Values may not resolve a decrease below the first number. A step then also passes if its slope has
+# fallen to the second share (the strong Wolfe curvature condition).
+SMALL_DECREASE, SLOPE_LEFT = 1e-8, 0.5
+# A value is trusted to this share of its terms, which allows for a sum over many rows.
+VALUE_ROUNDING = 1e-12
+# Slopes resolve far more than values do, but not a decrease below this share of a value's rounding.
+NEGLIGIBLE_DECREASE = 1e-16
 
 
 def proximal_point(
     costs: Costs,
     x: Array,
-    tilt: Array,
-    anchor: Array,
-    hold: Array,
+    multipliers: Array,
+    centre: Array,
+    weight: Array,
     metric: Array,
     shrink: float = 0.1,
     max_steps: int = 5,
 ) -> Array:
-    """Minimise f(x) + tiltᵀx + hold ‖x − anchor‖² / 2 in `metric`, by damped Newton steps.
+    """Minimise f(x) + tiltᵀx + weight ‖x − centre‖² / 2 in the norm of `metric`.
 
-    An agent stops once the decrease that is left is `shrink`² of what it was at first. What it
-    does never depends on the other agents of its batch.
+    It takes damped Newton steps. ADMM needs only a rough answer, since it starts the next round
+    from this one. So an agent stops after `max_steps`, or once the decrease that is left is
+    `shrink`² of what it was at first. What it does never depends on others in its batch.
     """
 
-    def extra(x: Array) -> tuple[Array, Array]:
-        pull = hold * ((x - anchor)[:, None] @ metric)[:, 0]
-        return np.sum(tilt * x + pull * (x - anchor) / 2, axis=1), tilt + pull
+    def augmentation(x: Array) -> tuple[Array, Array]:
+        penalty_gradient = weight * ((x - centre)[:, None] @ metric)[:, 0]
+        return np.sum(
+            multipliers * x + penalty_gradient * (x - centre) / 2, axis=1
+        ), multipliers + penalty_gradient
 
     active, enough = np.ones(len(x), bool), None
     with np.errstate(all="ignore"):
         for _ in range(max_steps):
             value, gradient, curvature = costs.evaluate(x, Curvature.FULL)
-            extra_value, extra_gradient = extra(x)
-            rounding = 1e-12 * (np.abs(value) + np.sum(np.abs(tilt * x), axis=1))
+            extra_value, extra_gradient = augmentation(x)
+            rounding = VALUE_ROUNDING * (np.abs(value) + np.sum(np.abs(multipliers * x), axis=1))
             value, gradient = value + extra_value, gradient + extra_gradient
-            step = _descent_step(curvature + hold[:, :, None] * metric, gradient)
-            gain = -np.sum(gradient * step, axis=1)
-            enough = shrink**2 * gain if enough is None else enough
+            step = _descent_step(curvature + weight[:, :, None] * metric, gradient)
+            decrease = -np.sum(gradient * step, axis=1)
+            enough = shrink**2 * decrease if enough is None else enough
             step[~active] = 0
             for _ in range(MAX_HALVINGS):
                 trial = costs.evaluate(x + step)
-                extra_value, extra_gradient = extra(x + step)
-                promised = np.sum(gradient * step, axis=1)
+                extra_value, extra_gradient = augmentation(x + step)
+                first_slope = np.sum(gradient * step, axis=1)
                 slope = np.sum((trial.gradient + extra_gradient) * step, axis=1)
-                fell = trial.value + extra_value <= value + 0.1 * promised + rounding
-                too_long = active & ~(fell | (np.abs(slope) <= -0.5 * promised) & (gain < 1e-8))
+                fell = (
+                    trial.value + extra_value
+                    <= value + SUFFICIENT_DECREASE * first_slope + rounding
+                )
+                flattened = np.abs(slope) <= -SLOPE_LEFT * first_slope
+                too_long = active & ~(fell | flattened & (decrease < SMALL_DECREASE))
                 if not too_long.any():
                     break
                 step[too_long] /= 2
             x = x + step
             # The slope that is left along the step tells how much of the decrease is left.
-            active &= gain * (slope / promised) ** 2 > np.maximum(enough, 1e-16 * rounding)
+            left = decrease * (slope / first_slope) ** 2
+            active &= left > np.maximum(enough, NEGLIGIBLE_DECREASE * rounding)
             if not active.any():
                 break
     return x

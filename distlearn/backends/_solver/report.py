@@ -8,8 +8,10 @@ from distlearn._costs.base import Costs, Curvature, Evaluation
 from distlearn._utils.arrays import Array, norm
 from distlearn.backends._solver.step_rule import StepRule
 
-HEADER = 5
+HEADER = 5  # This many numbers come before the gradient.
 LARGEST_USABLE = 1e250  # A sum of many larger numbers could overflow.
+# A cost is trusted to this share of its terms, which allows for a sum over many rows.
+COST_ROUNDING = 1e-12
 
 
 class Report(NamedTuple):
@@ -18,16 +20,16 @@ class Report(NamedTuple):
     broken: float
     remainder: float  # f(x + s) - f(x) - gᵀs. Convex costs keep it positive, so it averages well.
     value: float
-    level: float  # |f|
-    spread: float  # the gradient's largest entry
+    magnitude: float  # |f|
+    gradient_size: float  # the gradient's largest entry
     gradient: Array
     curvature: Array
 
 
 def read_report(row: Array, size: int) -> Report:
-    broken, remainder, value, level, spread = row[:HEADER]
+    broken, remainder, value, magnitude, gradient_size = row[:HEADER]
     gradient, curvature = row[HEADER : HEADER + size], row[HEADER + size :]
-    return Report(broken, max(remainder, 0), value, level, spread, gradient, curvature)
+    return Report(broken, max(remainder, 0), value, magnitude, gradient_size, gradient, curvature)
 
 
 class Reporter:
@@ -41,8 +43,14 @@ class Reporter:
         with np.errstate(all="ignore"):
             value, gradient, curvature = self.costs.try_point(trial, self.curvature)
             self._tried = Evaluation(value, gradient, np.empty(0))
-            spread = np.abs(gradient).max(axis=1)
-            header = [np.zeros(len(value)), self._remainder(x, step), value, np.abs(value), spread]
+            gradient_size = np.abs(gradient).max(axis=1)
+            header = [
+                np.zeros(len(value)),
+                self._remainder(x, step),
+                value,
+                np.abs(value),
+                gradient_size,
+            ]
             reports = np.column_stack([*header, gradient, self.rule.pack(curvature)])
             broken = ~(np.abs(reports.sum(axis=1)) < LARGEST_USABLE)
         if broken.any():
@@ -56,12 +64,17 @@ class Reporter:
         return self.kept
 
     def _remainder(self, x: Array, step: Array) -> Array:
+        """f(x + s) - f(x) - gᵀs, by the trapezoidal rule where the values would cancel.
+
+        That rule needs only gradients, and is exact on a quadratic. Hager and Zhang's approximate
+        Wolfe conditions avoid the same cancellation in the same way.
+        """
         before, after = self.kept, self._tried
         if before is None:
             return np.zeros(self.costs.n_agents)
         by_values = after.value - before.value - before.gradient @ step
         by_slopes = (after.gradient - before.gradient) @ step / 2
-        rounding = 1e-12 * (np.abs(before.value) + np.abs(before.gradient) @ np.abs(x))
+        rounding = COST_ROUNDING * (np.abs(before.value) + np.abs(before.gradient) @ np.abs(x))
         too_short = norm(step) < self.costs.resolution * max(1, norm(x))
-        lost = too_short | (np.abs(by_values - by_slopes) <= rounding)
-        return np.where(lost, by_slopes, by_values)
+        cancelled = too_short | (np.abs(by_values - by_slopes) <= rounding)
+        return np.where(cancelled, by_slopes, by_values)

@@ -7,28 +7,31 @@ import numpy as np
 
 from distlearn._utils.arrays import Array, norm
 
+# Where x is near 0, a scaled step is compared with an x this long in its flattest coordinate.
+SMALLEST_X = 1e-3
+
 
 class Point(NamedTuple):
     """What is known of the mean cost at x."""
 
     x: Array
-    level: float  # the size of the costs' values, against which rounding is judged
+    magnitude: float  # the mean absolute cost, against which rounding is judged
     gradient: Array
     curvature: Array  # as `StepRule.pack` left it
-    arrival: tuple[Array, Array] | None = None  # the step to here, and the gradient's change
+    secant: tuple[Array, Array] | None = None  # the last step and the gradient's change
 
 
 class Proposal(NamedTuple):
     step: Array  # within the trust radius
-    full_step: Array  # to the model's minimiser
+    full_step: Array  # to the minimiser of the quadratic approximation
     diagonal: Array  # of the curvature
     flat: Array | None = None  # x's part in directions without curvature, if there are any
     ill_conditioned: bool = False
 
 
 class StepRule(ABC):
-    patience: int  # stages without progress, at the level of rounding, before giving up
-    exact_curvature = False  # `full_step` can be trusted as the distance to the optimum
+    patience: int  # After this many stages without progress, rounding is taken to be the cause.
+    exact_curvature = False  # If so, `full_step` can be trusted as the distance to the optimum.
 
     @abstractmethod
     def pack(self, curvature: Array) -> Array:
@@ -50,6 +53,7 @@ class StepRule(ABC):
 
 
 def clip(step: Array, radius: float) -> Array:
+    """Shorten the step to the radius. One that overflowed keeps its direction."""
     length = norm(step)
     if length <= radius:
         return step
@@ -59,22 +63,7 @@ def clip(step: Array, radius: float) -> Array:
 
 
 def relative_size(step: Array, x: Array, diagonal: Array) -> float:
-    """The step's length beside x's, both plainly and in units that curvature makes alike."""
+    """The step's length relative to x's: the larger of the plain and the Jacobi-scaled ratio."""
     unit = np.sqrt(diagonal / diagonal.max())
-    weighted = norm(unit * step) / max(norm(unit * x), 1e-3 * unit.min())
+    weighted = norm(unit * step) / max(norm(unit * x), SMALLEST_X * unit.min())
     return float(max(norm(step) / max(1, norm(x)), weighted))
-
-
-def distance_left(point: Point, proposal: Proposal, slope_unit: float) -> float:
-    """The relative distance to the optimum, by three measures that each can be fooled alone.
-
-    Near a kink every step is short, but the slope is not. Far from the origin a step is short
-    beside x, but its gain is not beside the cost.
-    """
-    x, step = point.x, proposal.full_step
-    slope = np.max(np.abs(point.gradient) - 1e-15 * proposal.diagonal * max(1, norm(x)))
-    resolved = np.where(np.abs(step) > 1e-15 * np.abs(x), step, 0)
-    gain = min(abs(point.gradient @ resolved), resolved**2 @ proposal.diagonal)
-    # Costs with a unit for their slope have standardised coordinates, which need no weighing.
-    size = relative_size(step, x, proposal.diagonal if slope_unit == np.inf else np.ones(len(x)))
-    return float(max(size, slope / slope_unit, gain / (point.level + 1e-8)))

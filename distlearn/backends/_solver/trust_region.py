@@ -20,21 +20,39 @@ from distlearn._utils.arrays import Array, norm
 from distlearn.backends._base import StopReason
 from distlearn.backends._solver.decision import StageDecision, TrustRegionState
 from distlearn.backends._solver.report import Report, read_report
-from distlearn.backends._solver.step_rule import (
-    Point,
-    Proposal,
-    StepRule,
-    clip,
-    distance_left,
-    relative_size,
-)
+from distlearn.backends._solver.step_rule import Point, Proposal, StepRule, clip
+from distlearn.backends._solver.stopping import StoppingRule
 
-# Bounds on the reduction ratio: the actual decrease over the tangent's. A Newton step has 0.5.
+# The reduction ratio is the actual decrease over the tangent's, so a Newton step on a quadratic has
+# 0.5. A step is accepted from the first bound on, and the radius may grow from the second.
 ACCEPT_RATIO, GROW_RATIO = 0.1, 0.25
-RATIO_SLACK = 0.05  # Agents whose ratios lie this close round the bound may still agree.
+# An agent whose ratio is this close to the bound endorses either verdict, so that a vote can end.
+RATIO_SLACK = 0.05
+# An agent endorses a step that differs from its own by this share, which costs little progress.
+ENDORSED_ERROR = 0.1
+# The first radius is this many times the length of x, so that Newton's step usually fits in it.
+FIRST_RADIUS = 10
+# After a good step the radius is at least this many times its length, so a far optimum is reached
+# in few stages.
+RADIUS_GROWTH = 4
+# A rejected step keeps a share between these, so that it neither vanishes nor stays as it was
+# (safeguarded backtracking; Nocedal and Wright, section 3.5).
+LEAST_KEPT, MOST_KEPT = 0.1, 0.5
+# A step shorter than this share of x changes only the last digits of x.
+SHORTEST_STEP = 1e-14
+# The radius stays this many shortest steps long, and above 0 where x is 0, so that it can regrow.
+LEAST_RADIUS_IN_STEPS, LEAST_RADIUS = 100, 1e-100
+# A rejected step that predicted less than this share of the whole decrease counts toward a stall.
+NEGLIGIBLE_DECREASE = 1e-20
+
+# On an exponential every Newton step has the same length, however far the optimum is. A step that
+# repeats the last is therefore extrapolated, by a factor that doubles up to this one.
 MAX_STRETCH = 6
-SHORTEST_STEP = 1e-14  # of the length of x
-GOOD_ENOUGH = 1e-6  # A descent that rounding stalls this near has still converged.
+# A step repeats the last if their cosine is above the first number, and the ratio of their lengths
+# lies between the others. Near an optimum, Newton's steps shrink much faster than that.
+REPEAT_COSINE, REPEAT_SHORTEST, REPEAT_LONGEST = 0.95, 0.8, 1.5
+# A shorter step may repeat because of rounding or a rough average, so it is never stretched.
+SHORTEST_STRETCHED = 1e-3
 
 
 class TrustRegion:
@@ -42,10 +60,10 @@ class TrustRegion:
         self, rule: StepRule, x: Array, tol: float, regularizer: Regularizer, slope_unit: float
     ) -> None:
         self.rule, self.x, self.tol = rule, x, tol
-        self.regularizer, self.slope_unit = regularizer, slope_unit
-        state = TrustRegionState(radius=10 * max(1, norm(x)))
+        self.regularizer, self.stopping = regularizer, StoppingRule(rule, tol, slope_unit)
+        state = TrustRegionState(radius=FIRST_RADIUS * max(1, norm(x)))
         self.last = StageDecision(accept=True, step=np.zeros(len(x)), state=state)
-        self.gradient: Array | None = None  # the mean, at x
+        self.gradient: Array | None = None  # It is the mean gradient at x.
 
     @property
     def trial(self) -> Array:
@@ -53,8 +71,8 @@ class TrustRegion:
 
     @property
     def finishing(self) -> bool:
-        """Whether the next stage may be the last, since Newton's method squares the distance."""
-        return self.rule.exact_curvature and self.last.state.distance < np.sqrt(self.tol)
+        """Whether the next stage may be the last."""
+        return self.stopping.may_stop_next(self.last.state)
 
     def propose(self, mean: Array) -> Fields:
         report = read_report(mean, len(self.x))
@@ -74,7 +92,7 @@ class TrustRegion:
                 return not theirs.accept and ratio < ACCEPT_RATIO + RATIO_SLACK
             mine = self._accept(report, ratio, like=theirs.state)
             close = _close(mine.step, theirs.step)
-            # The gradient is remembered, and a wrong one would only have shortened the step.
+            # L-BFGS remembers the gradient, and a close step does not show that it is right.
             if not self.rule.exact_curvature:
                 close = close and _close(mine.gradient, theirs.gradient)
         return bool(close or (mine.stop_reason and theirs.stop_reason))
@@ -103,7 +121,7 @@ class TrustRegion:
         length, decrease = norm(decision.step), self._predicted_decrease(x, gradient, decision.step)
         return decision._replace(
             state=decision.state._replace(step_length=length, predicted_decrease=decrease),
-            # A step this short teaches nothing, so a bad memory would stay.
+            # A step this short gives L-BFGS no new pair, so only a restart clears its bad ones.
             forget=bool(length <= SHORTEST_STEP * norm(x)),
         )
 
@@ -121,41 +139,43 @@ class TrustRegion:
         if self.gradient is None:
             return StageDecision(False, self.last.step, state, stop_reason=StopReason.DIVERGED)
         # Back off to the minimum of the parabola through both ends, within safeguards.
-        step = self.last.step * np.clip(0.5 / (1 - ratio), 0.1, 0.5)
+        step = self.last.step * np.clip(0.5 / (1 - ratio), LEAST_KEPT, MOST_KEPT)
         shortest = SHORTEST_STEP * norm(self.x)
-        negligible = state.predicted_decrease <= 1e-20 * state.decrease or norm(step) <= shortest
+        negligible = (
+            state.predicted_decrease <= NEGLIGIBLE_DECREASE * state.decrease
+            or norm(step) <= shortest
+        )
         state = state._replace(
-            radius=max(norm(step), 100 * shortest, 1e-100),
+            radius=max(norm(step), LEAST_RADIUS_IN_STEPS * shortest, LEAST_RADIUS),
             stretch=1.0,
             idle=state.idle + int(negligible),
         )
-        stalled = self.tol > 0 and state.idle >= 2 * self.rule.patience
-        return StageDecision(
-            False, step, state, stop_reason=StopReason.STALLED if stalled else None
-        )
+        return StageDecision(False, step, state, stop_reason=self.stopping.stall(state))
 
     def _accept(
         self, report: Report, ratio: float, like: TrustRegionState | None = None
     ) -> StageDecision:
         """Accept the trial point. `like` lends its radius and stretch, to compare decisions."""
         x, step, state = self.trial, self.last.step, self.last.state
-        arrival = None if self.gradient is None else (step, report.gradient - self.gradient)
+        secant = None if self.gradient is None else (step, report.gradient - self.gradient)
         may_grow = self.last.accept and (ratio >= GROW_RATIO or state.stretch > 1)
-        radius = like.radius if like else max(state.radius, 4 * norm(step) * may_grow)
-        point = Point(x, report.level, report.gradient, report.curvature, arrival)
+        radius = like.radius if like else max(state.radius, RADIUS_GROWTH * norm(step) * may_grow)
+        point = Point(x, report.magnitude, report.gradient, report.curvature, secant)
         proposal = self.rule.propose(point, radius)
         state = state._replace(
             radius=radius,
             stretch=like.stretch if like else self._stretch(proposal),
             value=report.value,
-            first_level=state.first_level or report.level,
-            decrease=state.decrease + (state.predicted_decrease * ratio if arrival else 0),
-            spread=report.spread,
+            first_magnitude=state.first_magnitude or report.magnitude,
+            decrease=state.decrease + (state.predicted_decrease * ratio if secant else 0),
+            gradient_size=report.gradient_size,
         )
-        state = self._note_curvature(state, report, proposal)
-        state = state._replace(distance=self._distance(state, point, proposal))
-        state = self._note_progress(state, point, proposal)
-        stop_reason = self._stop_reason(state)
+        state = self.stopping.note_curvature(
+            state, self.x, self.last, report.remainder, proposal.diagonal
+        )
+        predicted = self._predicted_decrease(x, report.gradient, proposal.step)
+        state = self.stopping.note_progress(state, point, proposal, predicted)
+        stop_reason = self.stopping.after_acceptance(state)
         stretched = state.stretch > 1 and stop_reason is None
         step = clip(state.stretch * proposal.step, radius) if stretched else proposal.step
         return StageDecision(
@@ -169,60 +189,16 @@ class TrustRegion:
         )
 
     def _stretch(self, proposal: Proposal) -> float:
-        """Far up an exponential, Newton's steps repeat one another; then lengthen them."""
+        """The factor by which to extrapolate Newton's step. It is 1 unless the steps repeat."""
         step, stretch = self.last.step, self.last.state.stretch
         if not (self.rule.exact_curvature and self.last.accept) or not self.regularizer.smooth:
             return 1.0
         length, last_length = norm(proposal.full_step), norm(step)
-        parallel = proposal.full_step @ step > 0.95 * length * last_length
-        repeats = parallel and 0.8 < length * stretch / last_length < 1.5 and length > 1e-3
-        return min(2 * stretch, MAX_STRETCH) if repeats else 1.0
-
-    def _note_curvature(
-        self, state: TrustRegionState, report: Report, proposal: Proposal
-    ) -> TrustRegionState:
-        step = self.last.step
-        near = self.last.state.predicted_decrease <= 1e-3 * state.decrease
-        if not near or norm(step) <= 1e-7 * norm(self.x) or not report.remainder > 0:
-            return state
-        curvature = 2 * report.remainder / (step**2 @ proposal.diagonal)
-        return state._replace(
-            softest=min(state.softest, curvature), stiffest=max(state.stiffest, curvature)
-        )
-
-    def _distance(self, state: TrustRegionState, point: Point, proposal: Proposal) -> float:
-        """An estimate of the relative distance to the optimum."""
-        distance = distance_left(point, proposal, self.slope_unit)
-        if self.rule.exact_curvature:
-            return distance
-        # A quasi-Newton step is short along any soft direction that it has not learnt. So ask
-        # how far the gradient would lead if all of it lay along a soft one.
-        softest = min(state.softest, 1e-3 * (state.stiffest or 1))
-        pull = relative_size(point.gradient / proposal.diagonal, point.x, proposal.diagonal)
-        return max(distance, pull / softest)
-
-    def _note_progress(
-        self, state: TrustRegionState, point: Point, proposal: Proposal
-    ) -> TrustRegionState:
-        distance, gain = (
-            state.distance,
-            self._predicted_decrease(point.x, point.gradient, proposal.step),
-        )
-        if gain > 1e-14 * point.level and distance > GOOD_ENOUGH:
-            return state._replace(best_distance=np.inf, idle=0)
-        if distance < state.best_distance / 2:
-            return state._replace(best_distance=distance, idle=0)
-        return state._replace(idle=state.idle + 1)
-
-    def _stop_reason(self, state: TrustRegionState) -> StopReason | None:
-        if self.tol == 0:
-            return None
-        resting = state.idle >= self.rule.patience and state.distance <= GOOD_ENOUGH
-        if state.distance <= self.tol or resting:
-            return StopReason.CONVERGED
-        return StopReason.STALLED if state.idle >= 2 * self.rule.patience else None
+        parallel = proposal.full_step @ step > REPEAT_COSINE * length * last_length
+        repeats = parallel and REPEAT_SHORTEST < length * stretch / last_length < REPEAT_LONGEST
+        return min(2 * stretch, MAX_STRETCH) if repeats and length > SHORTEST_STRETCHED else 1.0
 
 
 def _close(mine: Array | None, theirs: Array | None) -> bool:
     assert mine is not None and theirs is not None
-    return bool(norm(mine - theirs) <= 0.1 * norm(theirs))
+    return bool(norm(mine - theirs) <= ENDORSED_ERROR * norm(theirs))
