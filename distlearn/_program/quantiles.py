@@ -82,6 +82,18 @@ def bracket_quantiles(
     return brackets if len(brackets.low) else None
 
 
+def exact_quantiles(sample: Sample, shares: Array, count: float) -> Steps[Array]:
+    """NumPy's quantiles, where the pooled weights stand for `count` rows, which is at least 1."""
+    positions = shares * (count - 1)
+    below = np.floor(positions)
+    ranks = np.r_[below, np.minimum(np.ceil(positions), count - 1)]
+    # Aiming at the middle of a row's weight keeps rounding from picking its neighbour.
+    found = yield from bracket_quantiles(sample, ((ranks + 0.5) / count).tolist(), lambda _: False)
+    assert found is not None
+    low, high = found.high.reshape(2, -1)
+    return low + (high - low) * (positions - below)
+
+
 def _edges(brackets: Brackets) -> Array:
     """A bin holds the values above one edge, up to and including the next."""
     edges = []

@@ -1,0 +1,140 @@
+"""Agree on a formula's design from the pooled rows, and build each agent's part of its matrix.
+
+The levels take one union. The counts and fill values share its rounds, so most formulas take one
+step. All centres, scales and knots are then found side by side.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from distlearn._network.steps import Steps, together
+from distlearn._program.formula_gaps import PooledCounts, agree_on_counts, check_fills
+from distlearn._program.formula_levels import (
+    agree_on_levels,
+    check_pooled_levels,
+    choose_reference,
+)
+from distlearn._program.formula_numbers import agree_on_numbers
+from distlearn._program.formula_rows import BatchRows, all_together, group_rows
+from distlearn._rows.columns import read_targets
+from distlearn._rows.formula.description import Factor, Formula, Missing
+from distlearn._rows.formula.fitted import FittedDesign, FittedFactor, lay_out
+from distlearn._rows.formula.matrix import build_matrix, build_offset
+from distlearn._rows.formula.raw import NUMERIC
+from distlearn._rows.rows import Rows, Shard
+from distlearn._utils.arrays import Array
+
+
+class DesignedRows(NamedTuple):
+    design: FittedDesign
+    n_samples: int  # the pooled rows that are used, and have weight
+    n_dropped: int
+    shards: list[Shard]
+    offsets: list[list[Array]] | None  # an array for each `Rows`, if the formula has an offset
+    warnings: tuple[str, ...]
+
+
+def agree_on_design(
+    formula: Formula,
+    shards: Sequence[Shard],
+    *,
+    missing: Missing,
+    labels: bool,
+    sampling_weights: bool = False,
+    declare_unused: bool = False,
+    check_size: Callable[[FittedDesign], None] | None = None,
+) -> Steps[DesignedRows]:
+    """Each `Rows` is a cut of what `read_rows` gave, and its table has `site` if that is needed.
+
+    With `declare_unused`, levels in a table's other rows count as declared, which suits folds.
+    `check_size` may refuse the design before its matrix is made.
+    """
+    rows = group_rows(formula, shards, missing, sampling_weights)
+    impute = missing == "impute"
+    names = formula.predictors if impute else ()
+    levels, (counts, fitted) = yield from together(
+        agree_on_levels(formula, rows, impute, declare_unused),
+        _agree_on_constants(formula, rows, names),
+    )
+    check_pooled_levels(levels, counts.n_samples)
+    warnings = []
+    for factor in formula.factors:
+        own = None if factor.needs_numbers else levels.get(factor.column)
+        if own is not None and (factor.basis == "C" or not own.numeric):
+            reference, found = choose_reference(factor, own)
+            fitted[factor] = FittedFactor(factor, reference=reference)
+            warnings += found
+    numeric = {each.factor.column for each in fitted.values() if each.reference is None}
+    means = zip(names, counts.means.tolist(), strict=True)
+    fills = {name: mean for name, mean in means if name in numeric}
+    design = lay_out(formula, missing, levels, fills, fitted)
+    if check_size is not None:
+        check_size(design)
+    built, offsets = _build_shards(design, rows, labels)
+    return DesignedRows(design, counts.n_samples, counts.n_dropped, built, offsets, tuple(warnings))
+
+
+def _agree_on_constants(
+    formula: Formula, rows: BatchRows, imputed: Sequence[str]
+) -> Steps[tuple[PooledCounts, dict[Factor, FittedFactor]]]:
+    own, sums = np.zeros((rows.n_agents, 3)), np.zeros((rows.n_agents, 2, len(imputed)))
+    for table in rows.tables:
+        own[:, 0] += np.bincount(table.owners, None, rows.n_agents)
+        own[:, 1] += np.bincount(table.dropped_owners, None, rows.n_agents)
+        own[:, 2] += np.bincount(table.owners, table.repeats, rows.n_agents)
+        for place, name in enumerate(imputed):
+            column = table.raw.columns[name]
+            known = ~column.gaps()
+            owners, repeats = table.owners[known], table.repeats[known]
+            sums[:, 0, place] += np.bincount(owners, repeats, rows.n_agents)
+            if column.kind in (*NUMERIC, "booleans"):
+                with np.errstate(all="ignore"):  # `check_fills` looks for overflow.
+                    amounts = repeats * column.numbers(name)[known]
+                    sums[:, 1, place] += np.bincount(owners, amounts, rows.n_agents)
+    counts = yield from agree_on_counts(own, sums)
+    check_fills(counts, imputed)
+    fills = dict(zip(imputed, counts.means.tolist(), strict=True))
+    fitted = yield from all_together(
+        [
+            agree_on_numbers(factor, rows, fills, counts.n_samples, float(counts.weight))
+            for factor in (*formula.factors, *formula.offsets)
+        ]
+    )
+    return counts, {each.factor: each for each in fitted}
+
+
+def _build_shards(
+    design: FittedDesign, rows: BatchRows, labels: bool
+) -> tuple[list[Shard], list[list[Array]] | None]:
+    shards: list[Shard] = [[] for _ in range(rows.n_agents)]
+    offsets: list[list[Array]] = [[] for _ in range(rows.n_agents)]
+
+    def deal(whole: Rows, owners: Array, offset: Array | None) -> None:
+        for agent, cut in _runs(owners):
+            shards[agent].append(whole[cut])
+            offsets[agent].append(np.zeros(len(whole[cut])) if offset is None else offset[cut])
+
+    for table in rows.tables:
+        if n_rows := len(table.raw):
+            matrix = build_matrix(design, table.raw)
+            targets = read_targets(table.targets, n_rows, labels)
+            whole = Rows(matrix, np.arange(n_rows), targets, table.weights)
+            deal(whole, table.owners, build_offset(design, table.raw))
+        if n_rows := len(table.weightless):
+            # These rows count only for their classes, so their features are left as zeros.
+            shape = n_rows, len(design.column_names)
+            matrix = sparse.csr_array(shape) if design.sparse else np.zeros(shape)
+            targets = read_targets(table.weightless.targets, n_rows, labels)
+            whole = Rows(matrix, np.arange(n_rows), targets, table.weightless.weights)
+            deal(whole, table.weightless_owners, None)
+    return shards, offsets if design.offsets else None
+
+
+def _runs(owners: Array) -> Iterator[tuple[int, slice]]:
+    counts = np.bincount(owners)
+    ends = np.cumsum(counts)
+    for agent in np.flatnonzero(counts).tolist():
+        yield agent, slice(ends[agent] - counts[agent], ends[agent])

@@ -1,0 +1,106 @@
+"""Agree on the rows that are used and on the fill values, for plain matrices with no formula."""
+
+from collections.abc import Hashable, Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distlearn._network.steps import Steps, decide
+from distlearn._rows.columns import read_targets
+from distlearn._rows.formula.description import Missing
+from distlearn._rows.formula.gaps import complete_rows, fill_gaps, observed_sums
+from distlearn._rows.rows import NO_WEIGHT, Rows, Shard
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
+
+
+class PooledCounts(NamedTuple):
+    n_samples: int
+    n_dropped: int
+    weight: float
+    known: Array  # whether each column has any value
+    means: Array
+
+
+class FilledRows(NamedTuple):
+    fills: Array | None  # for each column, under "impute"
+    n_samples: int
+    n_dropped: int
+    shards: list[Shard]
+    kept: list[list[Array]]  # for each given `Rows`, which of its rows remain
+
+
+def agree_on_counts(counts: Array, sums: Array) -> Steps[PooledCounts]:
+    """Each agent gives its rows used, rows dropped and weight, and its `observed_sums`."""
+
+    def read(summed: Array) -> PooledCounts:
+        known, amounts = summed[3:].reshape(2, -1)
+        with np.errstate(all="ignore"):
+            means = np.where(known > 0, amounts / known, 0)
+        return PooledCounts(summed[0], summed[1], summed[2], known > 0, means)
+
+    parts = np.hstack([counts, sums.reshape(len(counts), -1)])
+    found = yield from decide(parts, read, PooledCounts)
+    if not found.n_samples and found.n_dropped:
+        raise InputError(
+            "No row is left once those with missing values are dropped. Leave out the columns "
+            'with the most gaps, or pass missing="impute".'
+        )
+    if not found.n_samples:
+        raise InputError(NO_WEIGHT)
+    if not np.isfinite(found.weight):
+        raise InputError("The sum of the weights overflows. Rescale them.")
+    return found._replace(n_samples=int(found.n_samples), n_dropped=int(found.n_dropped))
+
+
+def check_fills(counts: PooledCounts, names: Sequence[Hashable]) -> None:
+    if empty := list(compress(names, ~counts.known)):
+        raise InputError(
+            f"Column {list_names(empty)} has only missing values, so there is "
+            "nothing to fill them with. Leave it out."
+        )
+    if large := list(compress(names, ~np.isfinite(counts.means))):
+        raise InputError(
+            f"Column {list_names(large)} contains infinity, or values whose sum "
+            "overflows. Drop or rescale them."
+        )
+
+
+def agree_on_gaps(
+    shards: Sequence[Shard],
+    names: Sequence[Hashable],
+    *,
+    missing: Missing,
+    labels: bool,
+    sampling_weights: bool = False,
+) -> Steps[FilledRows]:
+    """Apply "drop" or "impute" to dense or CSR tables in which a gap is NaN, in one step."""
+    impute = missing == "impute"
+    tables = {id(rows.table): rows.table for shard in shards for rows in shard}
+    complete = {} if impute else {key: complete_rows(table) for key, table in tables.items()}
+    counts, sums = np.zeros((len(shards), 3)), np.zeros((len(shards), 2, len(names) * impute))
+    kept: list[list[Array]] = [[] for _ in shards]
+    used: list[Shard] = [[] for _ in shards]
+    for agent, shard in enumerate(shards):
+        for rows in shard:
+            usable = ~pd.isna(rows.targets) & (impute or complete[id(rows.table)][rows.index])
+            rows = rows.where(usable)
+            repeats = (rows.weights > 0).astype(float) if sampling_weights else rows.weights
+            counts[agent] += np.count_nonzero(repeats), np.sum(~usable), repeats.sum()
+            if impute:
+                sums[agent] += observed_sums(rows.table[rows.index], repeats)
+            targets = read_targets(rows.targets, len(rows), labels)
+            kept[agent].append(usable)
+            used[agent].append(Rows(rows.table, rows.index, targets, rows.weights))
+    pooled = yield from agree_on_counts(counts, sums)
+    check_fills(pooled, names)
+    # Dropped rows are filled too, so that no NaN is left for code that reads a whole table.
+    fills = pooled.means if impute else np.zeros(len(names))
+    filled = {key: fill_gaps(table, fills) for key, table in tables.items()}
+    used = [
+        [Rows(filled[id(rows.table)], rows.index, rows.targets, rows.weights) for rows in shard]
+        for shard in used
+    ]
+    return FilledRows(fills if impute else None, pooled.n_samples, pooled.n_dropped, used, kept)

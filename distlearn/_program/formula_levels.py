@@ -1,0 +1,195 @@
+"""Agree on each column's kind, and on the levels of those that are categorical."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from distlearn._network.steps import Steps, decide_array, union
+from distlearn._program.formula_rows import BatchRows, all_together
+from distlearn._rows.formula.description import MAX_LEVELS, SITE, Factor, Formula, Level
+from distlearn._rows.formula.fitted import Levels
+from distlearn._rows.formula.raw import NUMERIC, Column
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
+
+# A label in the union is JSON: the column's name, one of these, and a value.
+KIND, MET, UNUSED, ORDER = "kind", "met", "unused", "order"
+MIN_IDENTIFIERS = 10  # A handful of rows of an ordinary category may well all differ.
+TIED = 1e-10  # Weights this close differ only by the order in which they were added.
+
+
+def agree_on_levels(
+    formula: Formula, rows: BatchRows, impute: bool, declare_unused: bool
+) -> Steps[dict[str, Levels]]:
+    """The levels of each column that some factor takes as categorical."""
+    candidates = [factor for factor in formula.factors if not factor.needs_numbers]
+    forced = {each.column for each in candidates if each.basis == "C" or each.column == SITE}
+    bare = {each.column for each in candidates if each.basis is None} - {SITE}
+    names = list(dict.fromkeys(factor.column for factor in candidates))
+    if not names:
+        return {}
+    offers: list[set[str]] = [set() for _ in range(rows.n_agents)]
+    for name in names:
+        _offer(name, rows, offers, name in forced, declare_unused)
+    heard: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    for label in (yield from union(offers)):
+        name, what, value = json.loads(label)
+        heard[name, what].append(value)
+    levels = {}
+    for name in names:
+        kinds = {"numbers" if kind in NUMERIC else kind for kind in heard[name, KIND]}
+        if len(kinds) > 1 and ("text" in kinds or name in bare):
+            raise InputError(
+                f"Column {name!r} holds {' at one site and '.join(sorted(kinds))} at another. "
+                "Give it one type at every site."
+            )
+        if heard[name, MET]:
+            levels[name] = _order(name, heard[name, MET], heard[name, UNUSED], heard[name, ORDER])
+            if name in bare and kinds == {"numbers"}:
+                levels[name] = replace(levels[name], numeric=True)
+    if impute:
+        fills = yield from all_together([_commonest(*each, rows) for each in levels.items()])
+        levels = {
+            name: replace(each, fill=fill)
+            for (name, each), fill in zip(levels.items(), fills, strict=True)
+        }
+    return levels
+
+
+def check_pooled_levels(levels: dict[str, Levels], n_samples: int) -> None:
+    """With this many levels, more than half of the rows must have one to themselves."""
+    for name, each in levels.items():
+        if name != SITE and len(each.fitted) >= max(MIN_IDENTIFIERS, 0.75 * n_samples + 1):
+            raise _identifier_error(name)
+
+
+def choose_reference(factor: Factor, levels: Levels) -> tuple[int, list[str]]:
+    """Its place among the fitted levels, and any warning."""
+    if factor.ref is None:
+        return 0, []
+    if factor.ref in levels.fitted:
+        return levels.fitted.index(factor.ref), []
+    if factor.ref in levels.unfitted:
+        return 0, [
+            f"The reference level of {factor.name!r} has no rows, so {levels.fitted[0]!r} is the "
+            "reference instead."
+        ]
+    by_text = {str(level): level for level in levels.fitted}
+    near = [by_text[each] for each in get_close_matches(str(factor.ref), by_text)]
+    raise InputError(
+        f"The reference in the term {factor.name!r} is not a level of column {factor.column!r}. "
+        f"Use a level such as {list_names(near or levels.fitted)}."
+    )
+
+
+def _offer(
+    name: str, rows: BatchRows, offers: list[set[str]], forced: bool, declare_unused: bool
+) -> None:
+    def label(what: str, value: object) -> str:
+        return json.dumps([name, what, value])
+
+    def has_levels(column: Column) -> bool:
+        return forced or column.kind not in NUMERIC
+
+    columns = [table.whole.columns[name] for table in rows.tables]
+    _check_own_levels(name, [column.coded() for column in columns if has_levels(column)])
+    for table in rows.tables:
+        column = table.raw.columns[name]
+        known = ~gaps if (gaps := column.gaps()).any() else slice(None)
+        # An agent with nothing but gaps has a type that its reader guessed, so it offers none.
+        owners, shared = table.owners[known], {label(KIND, column.kind)}
+        if has_levels(column):
+            column = column.coded()
+            labels = [label(MET, level) for level in column.levels]
+            cells = owners * len(labels) + column.values[known]
+            few = rows.n_agents * len(labels) <= len(cells)  # Counting is quicker than sorting.
+            for cell in (np.flatnonzero(np.bincount(cells)) if few else np.unique(cells)).tolist():
+                offers[cell // len(labels)].add(labels[cell % len(labels)])
+            if column.declared:
+                shared.add(label(ORDER, column.levels))
+            elif declare_unused and name != SITE:
+                shared.add(label(UNUSED, sorted(_counts([table.whole.columns[name].coded()]))))
+        for agent in np.flatnonzero(np.diff(np.searchsorted(owners, range(rows.n_agents + 1)))):
+            offers[agent] |= shared
+
+
+def _counts(columns: Iterable[Column]) -> Counter[Level]:
+    counts: Counter[Level] = Counter()
+    for column in columns:
+        found = column.counts()
+        counts.update({column.levels[i]: int(found[i]) for i in np.flatnonzero(found)})
+    return counts
+
+
+def _check_own_levels(name: str, columns: list[Column]) -> None:
+    """It looks at whole tables, so simulated agents that share one are judged by all of it."""
+    counts = _counts(columns)
+    n_singles = sum(count == 1 for count in counts.values())
+    if name != SITE and n_singles >= MIN_IDENTIFIERS and n_singles > counts.total() / 2:
+        raise _identifier_error(name)
+    _check_count(name, max([len(counts), *(len(each.levels) for each in columns if each.declared)]))
+
+
+def _identifier_error(name: str) -> InputError:
+    return InputError(
+        f"Column {name!r} looks like an identifier: most of its values occur only once, so it "
+        "cannot serve as a category. Leave it out of the formula, or convert it to numbers if it "
+        "is an amount."
+    )
+
+
+def _check_count(name: str, n_levels: int) -> None:
+    if n_levels > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has more than {MAX_LEVELS:,} levels, which is the limit. Merge the "
+            "rare ones, or leave it out."
+        )
+
+
+def _order(name: str, met: list[Any], unused: list[list[Any]], orders: list[list[Any]]) -> Levels:
+    """Keep every site's declared order, and sort wherever that leaves a choice."""
+    everything = [*met, *(level for each in (*unused, *orders) for level in each)]
+    types = set(map(type, everything))
+    common = next(kind for kind in (str, float, int, bool) if kind in types)
+    _check_count(name, len(set(everything)))
+    graph = nx.DiGraph()
+    for order in orders:
+        graph.add_nodes_from(order)
+        graph.add_edges_from(pairwise(order))
+    if not nx.is_directed_acyclic_graph(graph):
+        raise InputError(
+            f"The sites declare the levels of column {name!r} in conflicting orders. Declare one "
+            "order at every site."
+        )
+    declared = list(nx.lexicographical_topological_sort(graph))
+    ordered = declared + sorted(set(everything) - set(declared))
+    if declared == sorted(declared):  # This is what a reader declares when it is told no order.
+        ordered.sort()
+    fitted = set(met)
+    return Levels(
+        tuple(common(level) for level in ordered if level in fitted),
+        tuple(common(level) for level in ordered if level not in fitted),
+    )
+
+
+def _commonest(name: str, levels: Levels, rows: BatchRows) -> Steps[int]:
+    """The first of the levels that weigh most. The counts go no further than the decider."""
+    places = {level: place for place, level in enumerate(levels.fitted)}
+    width = len(places) + 1  # The last cell takes the gaps.
+    parts = np.zeros(rows.n_agents * width)
+    for table in rows.tables:
+        column = table.raw.columns[name].coded()
+        moved = np.array([*(places.get(level, width - 1) for level in column.levels), width - 1])
+        parts += np.bincount(table.owners * width + moved[column.values], table.repeats, len(parts))
+
+    def choose(summed: Array) -> Array:
+        return np.asarray(np.argmax(summed >= summed.max() * (1 - TIED)))
+
+    return int((yield from decide_array(parts.reshape(-1, width)[:, :-1], choose)))

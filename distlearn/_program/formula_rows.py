@@ -1,0 +1,84 @@
+"""A batch's usable rows, grouped by table, so that the work does not grow with the agents."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from distlearn._network.steps import Steps, together
+from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.formula.raw import RawColumns
+from distlearn._rows.formula.reading import usable_rows
+from distlearn._rows.rows import Rows, Shard
+from distlearn._utils.arrays import Array
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class TableRows:
+    """The usable rows of positive weight that the batch holds of one table, agent after agent."""
+
+    whole: RawColumns
+    raw: RawColumns
+    targets: Array
+    weights: Array
+    repeats: Array  # how often each row counts in a mean or a quantile
+    owners: Array  # places in the batch, ascending
+    weightless: Rows  # the usable rows of weight 0
+    weightless_owners: Array
+    dropped_owners: Array
+
+
+@dataclass(frozen=True)
+class BatchRows:
+    tables: list[TableRows]
+    n_agents: int
+
+    def join(self, take: Callable[[TableRows], Array], dtype: Any = float) -> Array:
+        return np.concatenate([np.empty(0, dtype), *map(take, self.tables)])
+
+
+def group_rows(
+    formula: Formula, shards: Sequence[Shard], missing: Missing, sampling_weights: bool
+) -> BatchRows:
+    groups: dict[int, list[tuple[int, Rows]]] = {}
+    for agent, shard in enumerate(shards):
+        for rows in filter(len, shard):
+            groups.setdefault(id(rows.table), []).append((agent, rows))
+    tables = []
+    for group in groups.values():
+        agents, pieces = zip(*group, strict=True)
+        owners = np.repeat(agents, list(map(len, pieces)))
+        fields = zip(*((each.index, each.targets, each.weights) for each in pieces), strict=True)
+        rows = Rows(whole := pieces[0].table, *map(np.concatenate, fields))
+        usable = usable_rows(formula, rows, missing)
+        used, weightless = usable & (rows.weights > 0), usable & (rows.weights == 0)
+        kept = rows.where(used)
+        everything = np.array_equal(kept.index, np.arange(len(whole)))
+        tables.append(
+            TableRows(
+                whole=whole,
+                raw=whole if everything else whole[kept.index],
+                targets=kept.targets,
+                weights=kept.weights,
+                repeats=np.ones(len(kept)) if sampling_weights else kept.weights,
+                owners=owners[used],
+                weightless=rows[weightless],
+                weightless_owners=owners[weightless],
+                dropped_owners=owners[~usable],
+            )
+        )
+    return BatchRows(tables, len(shards))
+
+
+def all_together(exchanges: Sequence[Steps[Result]]) -> Steps[list[Result]]:
+    """Run any number of exchanges of sums in the same rounds."""
+    if len(exchanges) < 2:
+        return [(yield from exchanges[0])] if exchanges else []
+    half = len(exchanges) // 2
+    first, second = yield from together(
+        all_together(exchanges[:half]), all_together(exchanges[half:])
+    )
+    return first + second

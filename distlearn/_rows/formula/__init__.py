@@ -1,0 +1,1 @@
+"""From a formula and a raw table to a design matrix. Nothing here is evaluated as Python."""

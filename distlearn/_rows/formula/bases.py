@@ -1,0 +1,92 @@
+"""The numeric functions of a formula, and the bases of `bs` and `poly`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy.interpolate import BSpline
+from scipy.special import factorial
+
+from distlearn._rows.formula.description import SPLINE_DEGREE, Factor
+from distlearn._rows.formula.raw import Column
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
+
+Scaling = tuple[float, float]  # Subtract the first, and divide by the second.
+
+
+class Entries(NamedTuple):
+    """A block of columns, with the same number of entries in each row. The rows are on axis 1."""
+
+    places: Array  # It broadcasts against the values. Any valid place will do for a 0.
+    values: Array
+    width: int
+
+
+def read_numbers(factor: Factor, column: Column, fills: Mapping[str, float]) -> Array:
+    values = column.numbers(factor.name)
+    if np.isfinite(values).all():
+        return values
+    if np.isinf(values).any():
+        raise InputError(f"Column {column.name!r} contains infinity. Drop or change those rows.")
+    if column.name not in fills:
+        raise gap_error(column.name)
+    return np.where(np.isnan(values), fills[column.name], values)
+
+
+def gap_error(name: str) -> InputError:
+    return InputError(
+        f'Column {name!r} has missing values (NaN). Drop those rows, or fit with missing="impute".'
+    )
+
+
+def take_log_or_root(factor: Factor, transform: str, values: Array) -> Array:
+    if transform == "log" and (values <= 0).any():
+        what = "the log of 0 or of a negative number"
+    elif (values < 0).any():
+        what = "the square root of a negative number"
+    else:
+        return np.log(values) if transform == "log" else np.sqrt(values)
+    raise InputError(
+        f"The term {factor.name!r} takes {what}. Drop those rows, or shift column "
+        f"{factor.column!r}."
+    )
+
+
+def rescale(values: Array, scaling: Scaling) -> Array:
+    with np.errstate(over="ignore"):  # The finished matrix is checked.
+        return (values - scaling[0]) / scaling[1]
+
+
+def spline_entries(values: Array, knots: tuple[float, ...]) -> Entries:
+    """Cubic B-splines without the first. `knots` has each outer knot once."""
+    padded = np.pad(knots, SPLINE_DEGREE, mode="edge")
+    basis = BSpline.design_matrix(values, padded, SPLINE_DEGREE, extrapolate=True)
+    places = basis.indices.reshape(len(values), -1).T - 1
+    heights = np.where(places < 0, 0, basis.data.reshape(len(values), -1).T)
+    return Entries(np.maximum(places, 0), heights, basis.shape[1] - 1)
+
+
+def polynomial_entries(standardised: Array, degree: int) -> Entries:
+    """Hermite polynomials, which are orthonormal for a normally distributed column."""
+    norms = np.sqrt(factorial(np.arange(degree + 1)))
+    return Entries(
+        np.arange(degree)[:, None], (hermevander(standardised, degree) / norms).T[1:], degree
+    )
+
+
+def level_entries(codes: Array, n_levels: int, reference: int | None) -> Entries:
+    """A column for each level but the `reference`."""
+    if reference is None:
+        return Entries(codes[None], np.ones((1, len(codes))), n_levels)
+    places = np.maximum(codes - (codes >= reference), 0)
+    return Entries(places[None], (codes != reference)[None], n_levels - 1)
+
+
+def cross(first: Entries, second: Entries) -> Entries:
+    """All products of their columns. The first one's vary fastest, as in statsmodels."""
+    values = second.values[:, None] * first.values
+    places = second.places[:, None] * first.width + first.places
+    count = len(first.values) * len(second.values)
+    return Entries(places.reshape(count, -1), values.reshape(count, -1), first.width * second.width)

@@ -1,0 +1,123 @@
+"""A parsed formula, as plain data. Each record checks its limits, also when it is decoded."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Literal
+
+from distlearn._utils.checks import InputError, list_names
+
+SITE = "site"
+MAX_LENGTH = 10_000
+MAX_NESTING = 10
+MAX_TERMS = 2_000
+MAX_ORDER = 6  # Choosing a term's coding looks at every subset of its factors.
+MAX_SPLINE_DF = 50
+MAX_DEGREE = 10
+MAX_LEVELS = 10_000
+MAX_COLUMNS = 100_000
+SPLINE_DEGREE = 3
+
+Level = str | bool | int | float
+Missing = Literal["raise", "drop", "impute"]
+Transform = Literal["log", "sqrt", "center", "scale"]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, then its transforms from the innermost outward, then a basis."""
+
+    name: str
+    column: str
+    transforms: tuple[Transform, ...] = ()
+    basis: Literal["C", "bs", "poly"] | None = None
+    ref: Level | None = None
+    width: int = 1  # the number of columns of `bs` or `poly`
+    knots: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.basis == "bs" and not SPLINE_DEGREE <= self.width <= MAX_SPLINE_DF:
+            problem = f"df must be from 3 to {MAX_SPLINE_DF}, which is 3 more than the knots"
+        elif self.basis == "poly" and not 1 <= self.width <= MAX_DEGREE:
+            problem = f"the degree must be from 1 to {MAX_DEGREE}"
+        elif self.basis not in ("bs", "poly") and self.width != 1:
+            problem = "only bs and poly have a number of columns"
+        elif self.knots is not None and len(self.knots) != self.width - SPLINE_DEGREE:
+            problem = "df must be 3 more than the number of knots"
+        elif not all(map(math.isfinite, self.knots or ())):
+            problem = "the knots must be finite"
+        elif self.basis == "C" and self.transforms:
+            problem = "C takes a column's name"
+        elif len(self.transforms) > MAX_NESTING:
+            problem = f"at most {MAX_NESTING} functions can be nested"
+        else:
+            return
+        raise InputError(f"In the term {self.name!r}, {problem}.")
+
+    @property
+    def needs_numbers(self) -> bool:
+        return bool(self.transforms) or self.basis in ("bs", "poly")
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: str | None
+    intercept: bool
+    terms: tuple[Term, ...]  # as written, without the intercept
+    offsets: tuple[Factor, ...] = ()
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        check_term_count(len(self.terms) + len(self.offsets))
+        for term in self.terms:
+            check_order(term)
+        if any(offset.basis for offset in self.offsets):
+            raise InputError("An offset must be one column of numbers, without C, bs or poly.")
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Those of the terms, each once."""
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The columns that a prediction needs."""
+        return tuple(dict.fromkeys(each.column for each in (*self.factors, *self.offsets)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that a fit needs."""
+        others = [name for name in (self.outcome, self.weights) if name is not None]
+        return tuple(dict.fromkeys([*self.predictors, *others]))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
+
+
+def check_term_count(count: int) -> None:
+    if count > MAX_TERMS:
+        raise InputError(
+            f"The formula expands to more than {MAX_TERMS:,} terms, which is the limit. "
+            "Cross fewer columns."
+        )
+
+
+def check_order(term: Term) -> None:
+    if not 1 <= len(term) <= MAX_ORDER:
+        raise InputError(
+            f"The term {term_name(term)!r} crosses {len(term)} factors; the limit is {MAX_ORDER}."
+        )
+
+
+def check_known(name: str, columns: Collection[str]) -> None:
+    if name in columns:
+        return
+    folded = {each.casefold(): each for each in columns}
+    near = [folded[each] for each in get_close_matches(name.casefold(), folded)]
+    hint = f"Did you mean {list_names(near)}?" if near else "Check the name, or add the column."
+    raise InputError(f"The formula names the column {name!r}, which the table lacks. {hint}")

@@ -1,0 +1,136 @@
+"""Build a fitted design's matrix from raw columns, for a fit and for a prediction alike."""
+
+import warnings
+from functools import reduce
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distlearn._rows.formula import bases
+from distlearn._rows.formula.description import SITE
+from distlearn._rows.formula.fitted import FittedDesign, FittedFactor
+from distlearn._rows.formula.raw import Column, RawColumns
+from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError, list_names
+
+ENTRIES_AT_ONCE = 60_000  # These stay in the processor's cache while they are transposed.
+MIN_ROWS_AT_ONCE = 1024
+
+
+def build_matrix(design: FittedDesign, raw: RawColumns, *, quote_levels: bool = False) -> Any:
+    """An array, or a CSR matrix if `design.sparse`.
+
+    An error names a level that was never met only with `quote_levels`, which is for rows that the
+    caller holds.
+    """
+    inputs = [
+        _numbers(design, each, raw)
+        if each.reference is None
+        else _codes(design, each, raw.columns[each.factor.column], quote_levels)
+        for each in design.factors
+    ]
+    shape = len(raw), len(design.column_names)
+    if not all(shape):
+        return sparse.csr_array(shape) if design.sparse else np.zeros(shape)
+    step = max(ENTRIES_AT_ONCE // design.row_entries, MIN_ROWS_AT_ONCE)
+    cuts = [slice(start, start + step) for start in range(0, len(raw), step)]
+    parts = (_build_rows(design, [values[cut] for values in inputs]) for cut in cuts)
+    if design.sparse:
+        return sparse.vstack(list(parts), format="csr")
+    matrix = np.empty(shape)
+    for cut, part in zip(cuts, parts, strict=True):
+        part.toarray(out=matrix[cut])
+    return matrix
+
+
+def build_offset(design: FittedDesign, raw: RawColumns) -> Array | None:
+    """The sum of the formula's offsets, if it has any."""
+    if not design.offsets:
+        return None
+    return np.sum([_numbers(design, each, raw) for each in design.offsets], axis=0)
+
+
+def _numbers(design: FittedDesign, fitted: FittedFactor, raw: RawColumns) -> Array:
+    factor, scalings = fitted.factor, iter(fitted.scalings)
+    values = bases.read_numbers(factor, raw.columns[factor.column], design.fills)
+    for transform in factor.transforms:
+        if transform in ("center", "scale"):
+            values = bases.rescale(values, next(scalings))
+        else:
+            values = bases.take_log_or_root(factor, transform, values)
+    if factor.basis == "poly":
+        values = bases.rescale(values, next(scalings))
+    if fitted.scalings:
+        _check_finite(values, factor.name)
+    return values
+
+
+def _codes(design: FittedDesign, fitted: FittedFactor, column: Column, quote: bool) -> Array:
+    column, name = column.coded(), column.name
+    levels = design.levels[name]
+    places = {level: place for place, level in enumerate(levels.fitted)}
+    all_fitted = places.keys() >= set(column.levels)  # Then the rows need no counting.
+    held = () if all_fitted else compress(column.levels, column.counts())
+    if new := [level for level in held if level not in places]:
+        declared = set() if name == SITE else set(levels.unfitted)
+        if unmet := [level for level in new if level not in declared]:
+            shown = f" ({list_names(unmet)})" if quote else ""
+            raise InputError(
+                f"Column {name!r} has a level that the fit never met{shown}. Its fitted levels "
+                f"are {list_names(levels.fitted)}. Recode or drop those rows."
+            )
+        warnings.warn(
+            f"The level {list_names(new)} of column {name!r} had no rows in the fit, so it is "
+            "taken as the reference level.",
+            stacklevel=2,
+        )
+    if levels.fill is None and column.gaps().any():
+        raise bases.gap_error(name)
+    moved = [places.get(level, fitted.reference) for level in column.levels]
+    return np.array([*moved, levels.fill or 0], np.int32).take(column.values)
+
+
+def _build_rows(design: FittedDesign, inputs: list[Array]) -> sparse.csr_array:
+    shape = design.row_entries, len(inputs[0])
+    places, values = np.empty(shape, np.int32), np.empty(shape)
+    made: dict[tuple[int, bool], bases.Entries] = {}
+    filled = 0
+    for term in design.terms:
+        start = term.start
+        for block in term.blocks:
+            with np.errstate(all="ignore"):
+                for place, full in set(block) - made.keys():
+                    made[place, full] = _entries(design, design.factors[place], inputs[place], full)
+                entries = reduce(bases.cross, (made[member] for member in block))
+            _check_finite(entries.values, term.name)
+            span = slice(filled, filled + len(entries.values))
+            places[span], values[span] = entries.places + start, entries.values
+            filled, start = span.stop, start + entries.width
+    starts = np.arange(shape[1] + 1, dtype=np.int32) * shape[0]
+    part = sparse.csr_array(
+        (values.T.ravel(), places.T.ravel(), starts), (shape[1], len(design.column_names))
+    )
+    if design.sparse:
+        part.eliminate_zeros()
+    return part
+
+
+def _entries(
+    design: FittedDesign, fitted: FittedFactor, values: Array, full: bool
+) -> bases.Entries:
+    factor = fitted.factor
+    if fitted.reference is not None:
+        n_levels = len(design.levels[factor.column].fitted)
+        return bases.level_entries(values, n_levels, None if full else fitted.reference)
+    if factor.basis == "bs":
+        return bases.spline_entries(values, fitted.knots)
+    if factor.basis == "poly":
+        return bases.polynomial_entries(values, factor.width)
+    return bases.Entries(np.zeros((1, 1), np.int32), values[None], 1)
+
+
+def _check_finite(values: Array, term: str) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"The term {term!r} overflows to infinity. Rescale its columns.")
