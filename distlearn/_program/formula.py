@@ -4,7 +4,7 @@ The levels take one union. The counts and fill values share its rounds, so most 
 step. All centres, scales and knots are then found side by side.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from distlearn._program.formula_levels import (
     choose_reference,
 )
 from distlearn._program.formula_numbers import agree_on_numbers
-from distlearn._program.formula_rows import BatchRows, all_together, group_rows
+from distlearn._program.formula_rows import BatchRows, all_together, group_rows, split_by_agent
 from distlearn._rows.columns import read_targets
 from distlearn._rows.formula.description import Factor, Formula, Missing
 from distlearn._rows.formula.fitted import FittedDesign, FittedFactor, lay_out
@@ -113,7 +113,7 @@ def _build_shards(
     offsets: list[list[Array]] = [[] for _ in range(rows.n_agents)]
 
     def deal(whole: Rows, owners: Array, offset: Array | None) -> None:
-        for agent, cut in _runs(owners):
+        for agent, cut in split_by_agent(owners):
             shards[agent].append(whole[cut])
             offsets[agent].append(np.zeros(len(whole[cut])) if offset is None else offset[cut])
 
@@ -131,10 +131,3 @@ def _build_shards(
             whole = Rows(matrix, np.arange(n_rows), targets, table.weightless.weights)
             deal(whole, table.weightless_owners, None)
     return shards, offsets if design.offsets else None
-
-
-def _runs(owners: Array) -> Iterator[tuple[int, slice]]:
-    counts = np.bincount(owners)
-    ends = np.cumsum(counts)
-    for agent in np.flatnonzero(counts).tolist():
-        yield agent, slice(ends[agent] - counts[agent], ends[agent])

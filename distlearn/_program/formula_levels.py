@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 
 from distlearn._network.steps import Steps, decide_array, union
-from distlearn._program.formula_rows import BatchRows, all_together
+from distlearn._program.formula_rows import BatchRows, all_together, split_by_agent
 from distlearn._rows.formula.description import MAX_LEVELS, SITE, Factor, Formula, Level
 from distlearn._rows.formula.fitted import Levels
 from distlearn._rows.formula.raw import NUMERIC, Column
@@ -104,19 +104,18 @@ def _offer(
         column = table.raw.columns[name]
         known = ~gaps if (gaps := column.gaps()).any() else slice(None)
         # An agent with nothing but gaps has a type that its reader guessed, so it offers none.
-        owners, shared = table.owners[known], {label(KIND, column.kind)}
+        runs, shared = split_by_agent(table.owners[known]), {label(KIND, column.kind)}
         if has_levels(column):
             column = column.coded()
             labels = [label(MET, level) for level in column.levels]
-            cells = owners * len(labels) + column.values[known]
-            few = rows.n_agents * len(labels) <= len(cells)  # Counting is quicker than sorting.
-            for cell in (np.flatnonzero(np.bincount(cells)) if few else np.unique(cells)).tolist():
-                offers[cell // len(labels)].add(labels[cell % len(labels)])
+            codes = column.values[known]
+            for agent, cut in runs:
+                offers[agent].update(labels[i] for i in np.flatnonzero(np.bincount(codes[cut])))
             if column.declared:
                 shared.add(label(ORDER, column.levels))
             elif declare_unused and name != SITE:
                 shared.add(label(UNUSED, sorted(_counts([table.whole.columns[name].coded()]))))
-        for agent in np.flatnonzero(np.diff(np.searchsorted(owners, range(rows.n_agents + 1)))):
+        for agent, _ in runs:
             offers[agent] |= shared
 
 
@@ -130,6 +129,11 @@ def _counts(columns: Iterable[Column]) -> Counter[Level]:
 
 def _check_own_levels(name: str, columns: list[Column]) -> None:
     """It looks at whole tables, so simulated agents that share one are judged by all of it."""
+    # Counting the rows is needless where they far outnumber the levels.
+    n_levels = sum(len(column.levels) for column in columns)
+    n_known = sum(np.count_nonzero(column.values >= 0) for column in columns)
+    if n_levels <= min(MAX_LEVELS, n_known / 2):
+        return
     counts = _counts(columns)
     n_singles = sum(count == 1 for count in counts.values())
     if name != SITE and n_singles >= MIN_IDENTIFIERS and n_singles > counts.total() / 2:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -71,6 +72,12 @@ def group_rows(
             )
         )
     return BatchRows(tables, len(shards))
+
+
+def split_by_agent(owners: Array) -> list[tuple[int, slice]]:
+    """Each agent that has rows, and where they lie among these ascending owners."""
+    ends = np.searchsorted(owners, np.arange(owners[-1] + 2 if len(owners) else 0)).tolist()
+    return [(agent, slice(*cut)) for agent, cut in enumerate(pairwise(ends)) if cut[0] < cut[1]]
 
 
 def all_together(exchanges: Sequence[Steps[Result]]) -> Steps[list[Result]]:

@@ -233,6 +233,7 @@ def test_many_levels_stay_sparse_and_take_one_step():
     table = pd.DataFrame(codes, columns=list("abcde")).astype("category").assign(y=0.0)
     matrix = fit("y ~ .", table, seen=seen).shards[0][0].table
     assert sparse.issparse(matrix) and matrix.has_canonical_format and len(seen) == 1
+    assert matrix.dtype == float
     assert matrix.nnz == np.count_nonzero(codes)
     assert_array_equal(matrix @ np.tile(np.arange(1, 40), 5), codes.sum(axis=1))
 
@@ -264,6 +265,12 @@ def test_other_folds_declare_levels():
     result = drive(steps, 1)
     assert result.design.levels["g"].unfitted == ("a",)
     assert "'b' is the reference instead" in result.warnings[0]
+
+
+@pytest.mark.parametrize("ref", [0, 1, 2])
+def test_any_level_can_be_the_reference(ref):
+    result = fit(f"y ~ C(g, ref={ref})", column([0, 1, 2]))
+    assert_array_equal(stacked(result), np.delete(np.eye(3), ref, axis=1))
 
 
 def test_declared_orders_are_merged():

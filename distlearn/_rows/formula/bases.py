@@ -79,8 +79,8 @@ def polynomial_entries(standardised: Array, degree: int) -> Entries:
 def level_entries(codes: Array, n_levels: int, reference: int | None) -> Entries:
     """A column for each level but the `reference`."""
     if reference is None:
-        return Entries(codes[None], np.ones((1, len(codes))), n_levels)
-    places = np.maximum(codes - (codes >= reference), 0)
+        return Entries(codes[None].astype(np.int32), np.ones((1, len(codes)), bool), n_levels)
+    places = (codes - (codes >= max(reference, 1))).astype(np.int32)
     return Entries(places[None], (codes != reference)[None], n_levels - 1)
 
 

@@ -15,7 +15,7 @@ from distlearn._rows.formula.raw import Column, RawColumns
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
 
-ENTRIES_AT_ONCE = 60_000  # These stay in the processor's cache while they are transposed.
+ENTRIES_AT_ONCE = 120_000  # These stay in the processor's cache while they are transposed.
 MIN_ROWS_AT_ONCE = 1024
 
 
@@ -38,10 +38,12 @@ def build_matrix(design: FittedDesign, raw: RawColumns, *, quote_levels: bool = 
     cuts = [slice(start, start + step) for start in range(0, len(raw), step)]
     parts = (_build_rows(design, [values[cut] for values in inputs]) for cut in cuts)
     if design.sparse:
-        return sparse.vstack(list(parts), format="csr")
+        stacked = sparse.vstack(list(parts), format="csr")
+        stacked.data = stacked.data.astype(float, copy=False)
+        return stacked
     matrix = np.empty(shape)
     for cut, part in zip(cuts, parts, strict=True):
-        part.toarray(out=matrix[cut])
+        matrix[cut] = part.toarray()
     return matrix
 
 
@@ -89,12 +91,16 @@ def _codes(design: FittedDesign, fitted: FittedFactor, column: Column, quote: bo
     if levels.fill is None and column.gaps().any():
         raise bases.gap_error(name)
     moved = [places.get(level, fitted.reference) for level in column.levels]
-    return np.array([*moved, levels.fill or 0], np.int32).take(column.values)
+    if levels.fill is None and moved == list(range(len(moved))):
+        return column.values
+    return np.array([*moved, levels.fill or 0], np.int16).take(column.values)
 
 
 def _build_rows(design: FittedDesign, inputs: list[Array]) -> sparse.csr_array:
     shape = design.row_entries, len(inputs[0])
-    places, values = np.empty(shape, np.int32), np.empty(shape)
+    # Dummies alone are held as booleans, which are eight times less to transpose.
+    dummies = all(each.reference is not None for each in design.factors)
+    places, values = np.empty(shape, np.int32), np.empty(shape, bool if dummies else float)
     made: dict[tuple[int, bool], bases.Entries] = {}
     filled = 0
     for term in design.terms:
@@ -104,7 +110,8 @@ def _build_rows(design: FittedDesign, inputs: list[Array]) -> sparse.csr_array:
                 for place, full in set(block) - made.keys():
                     made[place, full] = _entries(design, design.factors[place], inputs[place], full)
                 entries = reduce(bases.cross, (made[member] for member in block))
-            _check_finite(entries.values, term.name)
+            if not dummies:
+                _check_finite(entries.values, term.name)
             span = slice(filled, filled + len(entries.values))
             places[span], values[span] = entries.places + start, entries.values
             filled, start = span.stop, start + entries.width

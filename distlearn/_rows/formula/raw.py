@@ -86,7 +86,10 @@ class RawColumns:
         return self.n_rows
 
     def __getitem__(self, rows: Array | slice) -> Self:
-        cut = {name: replace(each, values=each.values[rows]) for name, each in self.columns.items()}
+        cut = {
+            name: replace(each, values=_cut(each.values, rows))
+            for name, each in self.columns.items()
+        }
         n_rows = len(np.broadcast_to(False, self.n_rows)[rows])
         return replace(self, columns=cut, n_rows=n_rows)
 
@@ -103,6 +106,12 @@ class RawColumns:
         for name in names:
             gaps |= self.columns[name].gaps()
         return ~gaps
+
+
+def _cut(values: Array, rows: Array | slice) -> Array:
+    return (
+        values.take(rows) if isinstance(rows, np.ndarray) and rows.dtype != bool else values[rows]
+    )
 
 
 def column_places(table: Any) -> dict[str, list[int]]:
