@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from distlearn._network.graph import Network
 from distlearn._network.messages import Failures
@@ -104,3 +105,22 @@ def test_old_news_restarts_nothing_and_a_split_is_refused():
     assert peer.job is job and job.n_agents == 4
     with pytest.raises(ValueError, match="no longer connected"):
         peer.learn(Failures(frozenset({1, 3})))
+
+
+def test_an_overtaken_packet_and_one_from_before_a_crash_are_not_read():
+    peers = make_peers(Network(nx.star_graph(2)), Tree())
+    root, (early, late) = peers[0], (peers[1].wake()[0].content for _ in range(2))
+    crash = Failures(frozenset({2}))
+    root.learn(crash)
+    root.receive(1, early)  # It holds a sum that was meant for three agents.
+    root.wake()
+    assert root.step == 0
+    peers[1].learn(crash)
+    overtaken = peers[1].wake()[0].content
+    root.receive(1, replace(late, clock=overtaken.clock + 1))
+    root.receive(1, overtaken)
+    root.wake()
+    assert root.step == 0
+    root.receive(1, replace(overtaken, clock=overtaken.clock + 2))
+    root.wake()
+    assert root.step == 1

@@ -44,15 +44,10 @@ class GradientTracker:
         )
 
     def update(self, estimates: Array | None, gradients: Array, state: TrustRegionState) -> None:
-        falling = (
-            state.stretch > MAX_TRACKED_STRETCH
-            or state.gradient_size < STALE_FALL * self._last_size
-        )
-        if falling or state.gradient_size < FALL_FROM_PEAK * self._peak_size:
+        size = state.gradient_size
+        falling = state.stretch > MAX_TRACKED_STRETCH or size < STALE_FALL * self._last_size
+        if falling or size < FALL_FROM_PEAK * self._peak_size:
             self._correction, self._peak_size = None, 0.0
         elif estimates is not None:
-            self._correction, self._peak_size = (
-                estimates - gradients,
-                max(self._peak_size, state.gradient_size),
-            )
-        self._last_size = state.gradient_size
+            self._correction, self._peak_size = estimates - gradients, max(self._peak_size, size)
+        self._last_size = size

@@ -24,6 +24,9 @@ MAX_SCALE_DECREASE = 0.8
 FLAT = 1e-14
 # A scaled slope below this share of the root of the cost is rounding.
 SLOPE_ROUNDING = 1e-12
+# Rounding in the eigenvectors leaks up to this share of the gradient into a flat direction. Divided
+# by next to no curvature, that would move x far along it, and look like separation.
+LEAKED_SLOPE = 1e-7
 # This stands in for a curvature of 0, so that dividing by it does not overflow.
 TINY_CURVATURE = 1e-200
 # A damped step may pass the radius by this factor, since the radius is itself only a guess.
@@ -87,8 +90,9 @@ def _singular_proposal(point: Point, scaled: Array, unit: Array, radius: float) 
     floor, slopes = FLAT * max(values[-1], 1), point.gradient / unit @ vectors
     flat, values = np.abs(values) < floor, np.maximum(np.abs(values), floor)
     stationary = flat & (np.abs(slopes) <= SLOPE_ROUNDING * np.sqrt(point.magnitude))
-    # A slope that may have leaked from steeper directions is not followed yet, but bars an ending.
-    stay = stationary | flat & (np.abs(slopes) <= 1e-7 * norm(slopes))
+    # A slope that may have leaked is not followed. It may also be real, so it stays in the full
+    # step, where it keeps the descent from stopping.
+    stay = stationary | flat & (np.abs(slopes) <= LEAKED_SLOPE * norm(slopes))
     step, full_step = (
         -vectors @ np.where(at, 0, slopes / values) / unit for at in (stay, stationary)
     )

@@ -30,7 +30,7 @@ def proximal_point(
     shrink: float = 0.1,
     max_steps: int = 5,
 ) -> Array:
-    """Minimise f(x) + tiltᵀx + weight ‖x − centre‖² / 2 in the norm of `metric`.
+    """Minimise f(x) + multipliersᵀx + weight ‖x − centre‖² / 2 in the norm of `metric`.
 
     It takes damped Newton steps. ADMM needs only a rough answer, since it starts the next round
     from this one. So an agent stops after `max_steps`, or once the decrease that is left is
@@ -39,9 +39,8 @@ def proximal_point(
 
     def augmentation(x: Array) -> tuple[Array, Array]:
         penalty_gradient = weight * ((x - centre)[:, None] @ metric)[:, 0]
-        return np.sum(
-            multipliers * x + penalty_gradient * (x - centre) / 2, axis=1
-        ), multipliers + penalty_gradient
+        value = np.sum(multipliers * x + penalty_gradient * (x - centre) / 2, axis=1)
+        return value, multipliers + penalty_gradient
 
     active, enough = np.ones(len(x), bool), None
     with np.errstate(all="ignore"):
@@ -59,10 +58,8 @@ def proximal_point(
                 extra_value, extra_gradient = augmentation(x + step)
                 first_slope = np.sum(gradient * step, axis=1)
                 slope = np.sum((trial.gradient + extra_gradient) * step, axis=1)
-                fell = (
-                    trial.value + extra_value
-                    <= value + SUFFICIENT_DECREASE * first_slope + rounding
-                )
+                bound = value + SUFFICIENT_DECREASE * first_slope + rounding
+                fell = trial.value + extra_value <= bound
                 flattened = np.abs(slope) <= -SLOPE_LEFT * first_slope
                 too_long = active & ~(fell | flattened & (decrease < SMALL_DECREASE))
                 if not too_long.any():
