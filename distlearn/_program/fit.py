@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ class FitJob(Job[AgentResult]):
         plan, (costs, x0, coordinates, check) = self.plan, self.problem
         assert isinstance(plan.backend, Stepwise)
         exact = plan.protocol is not None and plan.protocol.exact
-        local = LocalProblem(costs, x0, self.batch.n_agents, self._tol, exact, link)
+        check_early = partial(check.check_early, tol=plan.tol)
+        local = LocalProblem(costs, x0, self.batch.n_agents, self._tol, exact, link, check_early)
         solver, reply = plan.backend._solve(local), None
         while True:
             step, reply = resume(solver, reply), Reply()

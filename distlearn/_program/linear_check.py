@@ -22,6 +22,9 @@ from distlearn.backends._base import StopReason
 # A backend that sends only vectors still sums one Gram matrix, if it has at most this many columns.
 MAX_CHECKED_COLUMNS = 128
 MAX_CHECKED_VALUES = 2**27  # in all agents' matrices
+# In standardised units. A last step this short moves a gradient by a tenth of what the check
+# allows.
+SAME_POINT = 1e-7
 
 
 class LinearCheck(Check):
@@ -36,6 +39,7 @@ class LinearCheck(Check):
         super().__init__()
         self._costs, self._coordinates, self._shards = costs, coordinates, shards
         self._n_agents, self._unresolved = n_agents, False
+        self._verified: Array | float = np.inf
         n_columns, room = costs.design.n_columns, MAX_CHECKED_VALUES // n_agents
         narrow = n_columns <= MAX_CHECKED_COLUMNS and n_columns**2 <= room
         self._may_whiten = holds_matrices or narrow
@@ -47,9 +51,12 @@ class LinearCheck(Check):
             self.findings.separating_terms = terms
         if self._unresolved and claim in (StopReason.CONVERGED, StopReason.STALLED):
             return StopReason.AMBIGUOUS
-        if claim is StopReason.CONVERGED and not (yield from self._is_optimal(x, tol)):
-            return StopReason.UNVERIFIED
-        return claim
+        if claim is not StopReason.CONVERGED or np.abs(x - self._verified).max() <= SAME_POINT:
+            return claim
+        return claim if (yield from self._is_optimal(x, tol)) else StopReason.UNVERIFIED
+
+    def check_early(self, x: Array, tol: float) -> Steps[None]:
+        self._verified = x if (yield from self._is_optimal(x, tol)) else np.inf
 
     def _is_optimal(self, x: Array, tol: float) -> Steps[bool]:
         """At an optimum the rows' terms cancel, so each derivative is small beside them."""
@@ -94,6 +101,7 @@ class LinearCheck(Check):
         blocks = [matrix.T * share @ matrix] * loss.n_margins + [0.0] * loss.fits_scale
         design = self._whitened_design(matrix * ~whitening.flat)
         self._costs = costs.with_rows(design, Regularizer(block_diag(*blocks)))
+        self._verified = np.inf
         self._coordinates = replace(coordinates, whitening=matrix)
         return Problem(
             self._costs, np.tile(whitening.x, (costs.n_agents, 1)), self._coordinates, self

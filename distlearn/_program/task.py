@@ -49,6 +49,10 @@ class Check(ABC):
     def observe(self, x: Array) -> None:  # noqa: B027
         """Note the batch's estimates after an iteration."""
 
+    def check_early(self, x: Array, tol: float) -> Steps[None]:
+        """Check a point next to which the backend expects to stop, so that `judge` need not."""
+        yield from ()
+
     @abstractmethod
     def judge(self, x: Array, claim: StopReason, tol: float) -> Steps[StopReason]:
         """Confirm the backend's reason for stopping at x, or replace it with the true one."""

@@ -1,7 +1,7 @@
 """What the rest of the package asks of a backend, and what a backend is told."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from distlearn._costs.base import Costs, Curvature
 from distlearn._network.link import Link
 from distlearn._network.protocols.base import AveragingProtocol
-from distlearn._network.steps import Reply, Step
+from distlearn._network.steps import Reply, Step, Steps
 from distlearn._utils.arrays import Array
 from distlearn._utils.stored import Stored
 
@@ -54,6 +54,9 @@ class LocalProblem(NamedTuple):
     tol: float
     exact_averages: bool
     link: Link | None  # None on an asynchronous network
+    # The task's last check at a point. A backend that expects to stop there can let it share the
+    # rounds of its own sum. The backend learns nothing from it.
+    check_early: Callable[[Array], Steps[None]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

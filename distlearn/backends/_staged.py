@@ -8,7 +8,8 @@ import numpy as np
 from distlearn._costs.base import Costs, Curvature
 from distlearn._network.protocols import PROTOCOLS
 from distlearn._network.protocols.base import AveragingProtocol
-from distlearn._network.steps import Average, Steps, Total
+from distlearn._network.steps import Average, Steps, Total, together
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice
 from distlearn.backends._base import (
     Conditions,
@@ -83,7 +84,7 @@ class Staged(Stepwise):
         values = np.full(costs.n_agents, np.nan)
         # A start that may be near the optimum would be lost in the error of a first rough average.
         exact = bool(region.x.any())
-        moved = reported = False
+        moved = reported = expects_to_stop = False
         for stage in count(1):
             reports = reporter.report(region.x, region.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
@@ -93,8 +94,11 @@ class Staged(Stepwise):
                 recounts += exact
                 reports = tracker.remove(reports)
             if exact:
-                reply = yield Total(reports, lambda summed: region.propose(summed / local.n_agents))
-                decision = StageDecision.from_fields(reply.fields)
+                stage_sum = _decide_exactly(reports, region, local.n_agents)
+                if local.check_early and expects_to_stop:
+                    decision, _ = yield from together(stage_sum, local.check_early(region.trial))
+                else:
+                    decision = yield from stage_sum
                 estimates = decision.gradient
             region.adopt(decision)
             if decision.accept:
@@ -110,8 +114,15 @@ class Staged(Stepwise):
             moved = moved or (decision.accept and stage > 1) or stage >= MAX_STAGES_TO_FIRST_STEP
             if moved or stop_reason:
                 yield Iteration(np.broadcast_to(region.x, local.x0.shape), values, stop_reason)
+            # Only a step that came from an exact sum squares the distance.
+            expects_to_stop = exact and region.finishing
             overdue = rule.exact_curvature and stage >= MAX_ROUGH_NEWTON_STAGES
             exact = overdue or region.finishing  # A last stage needs an exact sum in any case.
+
+
+def _decide_exactly(reports: Array, region: TrustRegion, n_agents: int) -> Steps[StageDecision]:
+    reply = yield Total(reports, lambda summed: region.propose(summed / n_agents))
+    return StageDecision.from_fields(reply.fields)
 
 
 def _in_doubt(decision: StageDecision, rule: StepRule) -> bool:

@@ -163,3 +163,17 @@ def test_a_separating_term_is_named_and_not_called_aliased(backend):
         summary = model.summary()
     assert any("separation by the terms 'rare'," in str(each.message) for each in caught)
     assert summary.attrs["aliased"] == ["x0", "twin"]
+
+
+def test_an_early_check_vouches_only_for_its_own_point():
+    class Straying(NRC):
+        def _solve(self, local):
+            steps, reply = super()._solve(local), None
+            while True:
+                step = steps.send(reply)
+                if isinstance(step, Iteration) and step.stop_reason:
+                    step = step._replace(x=step.x + 1e-3)
+                reply = yield step
+
+    with pytest.warns(ConvergenceWarning, match="exact gradient is not small"):
+        DistributedLogisticRegression(backend=Straying()).fit(X, y)
