@@ -6,7 +6,7 @@ from distlearn._utils.stored import Stored
 
 
 class Faults(Stored):
-    """What goes wrong on the network. The parts combine freely, and `random_state` seeds them.
+    """What goes wrong on the network. The faults combine freely, and `random_state` seeds them.
 
     A round is as many wakes as there are agents. Rounds are numbered from 0.
 

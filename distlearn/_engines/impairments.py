@@ -1,4 +1,4 @@
-"""What a link does to a packet. Each part maps the delays of a packet's copies to new ones."""
+"""What a link does to a packet. Each impairment changes the delays of the copies that arrive."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,25 +11,25 @@ Impairment = Callable[[tuple[int, int], float, Delays], Delays]  # of a link, a 
 
 
 def impairments(fault_schedule: FaultSchedule, random: Random) -> list[Impairment]:
-    parts = []
+    chain = []
     if fault_schedule.outages:
-        parts.append(_outages(fault_schedule.outages))
+        chain.append(_outages(fault_schedule.outages))
     if fault_schedule.loss:
         bursty = fault_schedule.burst * (1 - fault_schedule.loss) > 1
-        parts.append(
+        chain.append(
             _bursts(fault_schedule, random) if bursty else _loss(fault_schedule.loss, random)
         )
     if fault_schedule.duplicate:
-        parts.append(_duplicates(fault_schedule.duplicate, random))
+        chain.append(_duplicates(fault_schedule.duplicate, random))
     if fault_schedule.delay:
-        parts.append(_delay(fault_schedule.delay, random))
-    return parts
+        chain.append(_delay(fault_schedule.delay, random))
+    return chain
 
 
-def copies_of(parts: list[Impairment], link: tuple[int, int], now: float) -> Delays:
+def copies_of(chain: list[Impairment], link: tuple[int, int], now: float) -> Delays:
     """The delay of each copy of a packet that will arrive."""
     delays: Delays = (0.0,)
-    for impair in parts:
+    for impair in chain:
         delays = impair(link, now, delays)
     return delays
 

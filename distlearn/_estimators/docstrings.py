@@ -1,4 +1,4 @@
-"""The parts of the two estimators' docstrings that are the same."""
+"""The sections of the two estimators' docstrings that are the same."""
 
 from typing import TypeVar
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Partitions(NamedTuple):
-    parts: list[Any]  # futures, or blocks that this process holds
+    blocks: list[Any]  # futures, or blocks that this process holds
     workers: list[str]  # that hold the futures
     starts: Array
 
@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
 
 @contextmanager
-def current_crew() -> Iterator["ActorPool | None"]:
+def current_pool() -> Iterator["ActorPool | None"]:
     """A crew if Dask would compute on a cluster, so that the waits have limits."""
     import dask
 
@@ -58,7 +58,7 @@ def computed(values: Sequence[Any]) -> list[Any]:
     values = collect_polars(values)
     if not (lazy := [each for each in values if is_dask(each)]):
         return values
-    with current_crew() as actor_pool:
+    with current_pool() as actor_pool:
         blocks = _persist(actor_pool, _plan(actor_pool, lazy, any_eager(values)))
         if actor_pool is not None:
             blocks = [actor_pool.results(futures, actor_pool.names) for futures in blocks]
@@ -93,11 +93,11 @@ def spans(
             raise ValueError(f"X has {n_rows} rows, but {name} has {other.starts[-1]}.")
     if not n_rows:
         raise ValueError("X has no rows.")
-    workers = features.workers or [""] * len(features.parts)
+    workers = features.workers or [""] * len(features.blocks)
     bounds = zip(features.starts[:-1].tolist(), features.starts[1:].tolist(), strict=True)
     return [
-        Span(worker, part, _cover(targets, start, stop), _cover(repeats, start, stop))
-        for part, worker, (start, stop) in zip(features.parts, workers, bounds, strict=True)
+        Span(worker, block, _cover(targets, start, stop), _cover(repeats, start, stop))
+        for block, worker, (start, stop) in zip(features.blocks, workers, bounds, strict=True)
         if stop > start
     ]
 
@@ -122,14 +122,14 @@ def _persist(actor_pool: "ActorPool | None", arrays: list[Any]) -> list[list[Any
     return blocks
 
 
-def _locate(actor_pool: "ActorPool | None", parts: list[Any]) -> Partitions:
+def _locate(actor_pool: "ActorPool | None", blocks: list[Any]) -> Partitions:
     if actor_pool is None:
-        return Partitions(parts, [], np.cumsum([0, *map(_length, parts)]))
-    workers = actor_pool.holders(parts)
+        return Partitions(blocks, [], np.cumsum([0, *map(_length, blocks)]))
+    workers = actor_pool.holders(blocks)
     counts = [
-        actor_pool.submit(_length, f, worker=at) for f, at in zip(parts, workers, strict=True)
+        actor_pool.submit(_length, f, worker=at) for f, at in zip(blocks, workers, strict=True)
     ]
-    return Partitions(parts, workers, np.cumsum([0, *actor_pool.results(counts, workers)]))
+    return Partitions(blocks, workers, np.cumsum([0, *actor_pool.results(counts, workers)]))
 
 
 def _in_memory(values: Any) -> Partitions:
@@ -137,19 +137,19 @@ def _in_memory(values: Any) -> Partitions:
     return Partitions([array], [], np.array([0, len(array)]))
 
 
-def _length(part: Any) -> int:
-    return int(part.shape[0])
+def _length(block: Any) -> int:
+    return int(block.shape[0])
 
 
 def _cover(partitions: Any, start: int, stop: int) -> Any:
-    """The parts that hold these rows, each with the slice that is wanted of it."""
+    """The blocks that hold these rows, each with the slice that is wanted of it."""
     if not isinstance(partitions, Partitions):
         return partitions
-    parts, workers, starts = partitions
-    if not workers and isinstance(parts[0], np.ndarray) and len(parts) == 1:
-        return [[parts[0][start:stop], 0, stop - start]]  # so that a worker is sent only its rows
+    blocks, workers, starts = partitions
+    if not workers and isinstance(blocks[0], np.ndarray) and len(blocks) == 1:
+        return [[blocks[0][start:stop], 0, stop - start]]  # so that a worker is sent only its rows
     return [
-        [part, int(max(start - first, 0)), int(stop - first)]
-        for part, first, end in zip(parts, starts[:-1], starts[1:], strict=True)
+        [block, int(max(start - first, 0)), int(stop - first)]
+        for block, first, end in zip(blocks, starts[:-1], starts[1:], strict=True)
         if max(first, start) < min(end, stop)
     ]

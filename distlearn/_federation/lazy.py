@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from distlearn._federation.blocks import current_crew, spans
+from distlearn._federation.blocks import current_pool, spans
 from distlearn._federation.site_rows import join_pieces
 from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
 from distlearn._rows.features import read_features
@@ -91,7 +91,7 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         read_targets(y, 0, labels=False)
     on_block, _ = _block_predictor(model, "predict", X)
     add_up = partial(_block_sums, model.classes_ if is_classifier(model) else None)
-    with current_crew() as actor_pool:
+    with current_pool() as actor_pool:
         blocks = spans(actor_pool, X, y, sample_weight, reduce=on_block)
         if actor_pool is None:
             sums = [add_up(*span[1:]) for span in blocks]

@@ -72,8 +72,8 @@ def concatenate(blocks: Sequence[Any]) -> Any:
     if (names := column_names(tables[0])) is not None:
         tables = [select_columns(table, names) for table in tables]
     if isinstance(tables[0], pd.DataFrame | pd.Series | pd.Index):
-        parts = [pd.Series(each) if isinstance(each, pd.Index) else each for each in tables]
-        joined = pd.concat(parts, ignore_index=True)
+        pieces = [pd.Series(each) if isinstance(each, pd.Index) else each for each in tables]
+        joined = pd.concat(pieces, ignore_index=True)
         if names is not None:  # pandas drops the dtype of a category whose levels differ
             kinds = tables[0].dtypes.items()
             return joined.astype({name: "category" for name, kind in kinds if kind == "category"})

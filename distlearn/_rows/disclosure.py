@@ -68,9 +68,9 @@ def _looks_like_a_row(names: Names) -> bool:
 
 def _only_row(column: Any) -> int | None:
     """The row in which a column is non-zero, if there is just one. A pivot leaves NaN for zero."""
-    for part in column.head(FIRST_ROWS), column:  # the first rows settle most columns
+    for values in column.head(FIRST_ROWS), column:  # the first rows settle most columns
         try:
-            rows = np.flatnonzero(np.abs(to_floats(to_array(part))) > 0)
+            rows = np.flatnonzero(np.abs(to_floats(to_array(values))) > 0)
         except (TypeError, ValueError):
             return None
         if len(rows) > 1:

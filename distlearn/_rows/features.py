@@ -32,8 +32,8 @@ class FrameTable:
         return len(self.frame), len(self.order)
 
     def __getitem__(self, rows: Array | slice) -> Array:
-        part = self.frame.iloc[rows]
-        values = part.to_numpy(float, na_value=np.nan) if self.numeric else _by_column(part)
+        block = self.frame.iloc[rows]
+        values = block.to_numpy(float, na_value=np.nan) if self.numeric else _by_column(block)
         return values[:, self.order]
 
 

@@ -98,8 +98,8 @@ def _plan(collection: Any, prune: bool) -> Blocks:
     from dask.optimization import cull
 
     if is_dask_frame(collection):
-        parts = (collection.simplify() if prune else collection).to_delayed(optimize_graph=False)
-        graph, keys = parts[0].__dask_graph__(), [part.key for part in parts]
+        blocks = (collection.simplify() if prune else collection).to_delayed(optimize_graph=False)
+        graph, keys = blocks[0].__dask_graph__(), [block.key for block in blocks]
     else:
         array = _whole_rows(collection)
         graph, keys = array.__dask_graph__(), list(flatten(array.__dask_keys__()))
@@ -128,8 +128,8 @@ def _pruned_together(frames: Sequence[Any]) -> list[Blocks] | None:
     return plans
 
 
-def _as_tuple(*parts: Any) -> tuple[Any, ...]:
-    return parts
+def _as_tuple(*blocks: Any) -> tuple[Any, ...]:
+    return blocks
 
 
 def _as_arrays(plans: Sequence[Blocks]) -> list[Any]:

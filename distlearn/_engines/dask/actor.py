@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 from distributed import get_worker
 
-from distlearn._engines.dask.failures import Failure, describe
 from distlearn._engines.dask.mailbox import Envelope, Mailbox
 from distlearn._engines.dask.packing import unpack
+from distlearn._engines.failures import Failure, describe
 
 
-class Pulse(NamedTuple):
+class Status(NamedTuple):
     iterations: int
     finished: bool
     exhausted: bool
@@ -67,7 +67,7 @@ class AgentActor:
         # Looking the methods up here binds the handles to this worker, bypassing the scheduler.
         self._context.mailbox.connect(agent, {j: peer.post for j, peer in peers.items()}, names)
 
-    async def start(self, job: bytes, wait: float) -> Pulse:
+    async def start(self, job: bytes, wait: float) -> Status:
         self._context.mailbox.client_heard = time.monotonic()  # it may have waited long for others
         outcome = Future[bytes | Failure]()
         self._outcome = asyncio.wrap_future(outcome)
@@ -77,7 +77,7 @@ class AgentActor:
         ).start()
         return await self.heartbeat(wait, stop=False)
 
-    async def heartbeat(self, wait: float, stop: bool) -> Pulse:
+    async def heartbeat(self, wait: float, stop: bool) -> Status:
         """Answer when the job ends, or after `wait` seconds."""
         context = self._context
         context.mailbox.client_heard = time.monotonic()
@@ -85,4 +85,4 @@ class AgentActor:
             context.mailbox.stopped.set()
         done, _ = await asyncio.wait([self._outcome], timeout=wait)
         outcome = self._outcome.result() if done else None
-        return Pulse(context.iterations, context.finished, context.exhausted, outcome)
+        return Status(context.iterations, context.finished, context.exhausted, outcome)

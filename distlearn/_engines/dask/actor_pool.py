@@ -12,7 +12,7 @@ from typing import Any
 
 from distributed import Client
 
-from distlearn._engines.dask.actor import AgentActor, Pulse, SiteContext
+from distlearn._engines.dask.actor import AgentActor, SiteContext, Status
 from distlearn._engines.dask.cluster import (
     BUSY_LIMIT,
     HEARTBEAT,
@@ -21,8 +21,8 @@ from distlearn._engines.dask.cluster import (
     Stopwatch,
     in_background,
 )
-from distlearn._engines.dask.failures import STOPPED, Failure, combine
 from distlearn._engines.dask.packing import Unreadable, pack, unpack
+from distlearn._engines.failures import STOPPED, Failure, combine
 from distlearn._network.graph import Network
 from distlearn._utils.checks import list_names
 
@@ -127,7 +127,7 @@ class ActorPool:
             started.add(name)
             return actor.start(packed, turn)
 
-        def ended(name: Hashable, reply: Pulse) -> bool:
+        def ended(name: Hashable, reply: Status) -> bool:
             nonlocal first_failure
             self.on_heartbeat(name, reply.iterations, reply.finished, reply.exhausted)
             if isinstance(reply.outcome, Failure):

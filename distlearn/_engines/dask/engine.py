@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from distlearn._engines.agent import FitReport, Part
 from distlearn._engines.dask.actor_pool import ActorPool
 from distlearn._engines.dask.cluster import HEARTBEAT
-from distlearn._engines.dask.part import AgentRun, Part
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult, combine_results, disagreement
 from distlearn._network.graph import Network
@@ -55,7 +55,7 @@ def run_on_workers(
     return _combine([by_name[name] for name in network.names], recorder)
 
 
-def _combine(runs: list[AgentRun], recorder: HistoryRecorder) -> RunResult:
+def _combine(runs: list[FitReport], recorder: HistoryRecorder) -> RunResult:
     for entries in zip(*(run.entries for run in runs), strict=False):
         rounds, n_bytes, objective, user_x = zip(*entries, strict=True)
         apart = 0.0 if user_x[0] is None else disagreement(np.array(user_x))

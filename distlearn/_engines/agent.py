@@ -27,7 +27,7 @@ from distlearn.backends._base import Iteration
 BETWEEN_WAKES = 0.002  # seconds
 
 
-class Entry(NamedTuple):
+class HistoryEntry(NamedTuple):
     """An agent's share of a row of the history."""
 
     rounds: int
@@ -36,10 +36,10 @@ class Entry(NamedTuple):
     user_x: Array | None  # None where all agents hold the same
 
 
-class AgentRun(NamedTuple):
+class FitReport(NamedTuple):
     result: AgentResult
     traffic: Traffic
-    entries: list[Entry]
+    entries: list[HistoryEntry]
     complete: bool
 
 
@@ -50,7 +50,7 @@ class Part:
     fault_schedule: FaultSchedule
     seed: int
 
-    def __call__(self, context: SiteContext) -> AgentRun:
+    def __call__(self, context: SiteContext) -> FitReport:
         agent, network = context.mailbox.agent, self.network
         try:
             with shared_cores(context.n_threads) as threads:
@@ -68,19 +68,19 @@ class Part:
             context.held = None
             context.mailbox.disconnect()
 
-    def _in_rounds(self, context: SiteContext, batch: Batch[Shard]) -> AgentRun:
-        mailbox, job, entries = context.mailbox, FitJob(self.plan, batch), list[Entry]()
+    def _in_rounds(self, context: SiteContext, batch: Batch[Shard]) -> FitReport:
+        mailbox, job, entries = context.mailbox, FitJob(self.plan, batch), list[HistoryEntry]()
         link = EdgeLink(self.network, mailbox.agent, mailbox)
         for iteration in run_in_rounds(job, link):
             mailbox.check()
             entries.append(_entry(job, iteration, link.traffic))
             context.iterations += 1
         mailbox.flush()
-        return AgentRun(job.result(), link.traffic, entries, complete=True)
+        return FitReport(job.result(), link.traffic, entries, complete=True)
 
-    def _wake_and_receive(self, context: SiteContext, batch: Batch[Shard]) -> AgentRun:
+    def _wake_and_receive(self, context: SiteContext, batch: Batch[Shard]) -> FitReport:
         """Neighbours may need a peer after it has finished, so only the client ends this."""
-        mailbox, entries, traffic = context.mailbox, list[Entry](), Traffic()
+        mailbox, entries, traffic = context.mailbox, list[HistoryEntry](), Traffic()
         faults = impairments(self.fault_schedule, Random(self.seed + mailbox.agent))
         # Real agents' speeds are unknown, so by default only total loss counts as stuck.
         stuck = self.fault_schedule.patience() if self.fault_schedule.loss == 1 else None
@@ -107,10 +107,10 @@ class Part:
                     assert isinstance(received, Packet)
                     peer.receive(envelope.sender, received)
             context.exhausted = True
-        return AgentRun(peer.job.result(), traffic, entries, peer.finished)
+        return FitReport(peer.job.result(), traffic, entries, peer.finished)
 
 
-def _entry(job: FitJob, iteration: Iteration, traffic: Traffic) -> Entry:
+def _entry(job: FitJob, iteration: Iteration, traffic: Traffic) -> HistoryEntry:
     x, values, _ = iteration
     user_x = job.problem.coordinates.user_x(x)[0] if values is None else None
-    return Entry(traffic.rounds, traffic.bytes, job.objective(x, values), user_x)
+    return HistoryEntry(traffic.rounds, traffic.bytes, job.objective(x, values), user_x)
