@@ -1,3 +1,5 @@
+import sys
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -40,3 +42,11 @@ def housing():
 @pytest.fixture
 def reference_graph():
     return nx.random_geometric_graph(30, 0.3, seed=34)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
+    """Idle Dask workers would slow the tests that follow, so they end with their folder."""
+    clusters = sys.modules.get("tests.engines.dask.clusters")
+    if clusters and (nextitem is None or nextitem.path.parent != item.path.parent):
+        clusters.close_shared_cluster()

@@ -1,116 +1,162 @@
-"""One agent's part in a fit, in its thread on a worker."""
+"""One agent's job, from a request to its answer. It serves every engine."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from random import Random
-from typing import NamedTuple
+from typing import TypeVar
 
-from distlearn._engines.dask.actor import SiteContext
-from distlearn._engines.dask.mailbox import Stopped
+import networkx as nx
+import numpy as np
+
 from distlearn._engines.edge_link import EdgeLink
-from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder, RunResult, combine_results, disagreement
 from distlearn._engines.impairments import copies_of, impairments
+from distlearn._engines.network_record import NetworkRecord
+from distlearn._engines.simulator.batch_link import BatchLink
+from distlearn._engines.transport import JobTransport, Stopped
 from distlearn._network.graph import Network
 from distlearn._network.messages import MESSAGE_CODEC, Packet
 from distlearn._network.survivors import Survivors
 from distlearn._network.traffic import Traffic
-from distlearn._program.fit import FitJob, Plan
-from distlearn._program.job import Batch, run_in_rounds
+from distlearn._program.fit import FitJob
+from distlearn._program.job import Batch, Job, run_in_rounds
 from distlearn._program.peer import Peer
-from distlearn._program.results import AgentResult
+from distlearn._program.requests import FitReport, FitRequest, HistoryEntry
+from distlearn._rows.names import from_tokens
 from distlearn._rows.rows import Shard
+from distlearn._rows.site_data import SiteData
 from distlearn._rows.threads import shared_cores
-from distlearn._utils.arrays import Array
-from distlearn.backends._base import Iteration
+from distlearn.backends._base import Iteration, StopReason
 
 BETWEEN_WAKES = 0.002  # seconds
+WORKING_MATRICES = 9  # that an agent holds at once, beside one for each neighbour
 
-
-class HistoryEntry(NamedTuple):
-    """An agent's share of a row of the history."""
-
-    rounds: int
-    bytes: int
-    objective: float
-    user_x: Array | None  # None where all agents hold the same
-
-
-class FitReport(NamedTuple):
-    result: AgentResult
-    traffic: Traffic
-    entries: list[HistoryEntry]
-    complete: bool
+Answer = TypeVar("Answer")
 
 
 @dataclass
-class Part:
-    plan: Plan
-    network: Network
-    fault_schedule: FaultSchedule
-    seed: int
+class JobProgress:
+    """The agent writes it, and its engine may read it from another thread."""
 
-    def __call__(self, context: SiteContext) -> FitReport:
-        agent, network = context.mailbox.agent, self.network
-        try:
-            with shared_cores(context.n_threads) as threads:
-                batch = Batch(
-                    agents=[agent],
-                    data=[context.held],
-                    names=network.names,
-                    n_agents=network.n_agents,
-                    matrices_held=9 + len(network.predecessors(agent)),
-                    threads=threads,
-                )
-                run = self._wake_and_receive if self.plan.asynchronous else self._in_rounds
-                return run(context, batch)
-        finally:
-            context.held = None
-            context.mailbox.disconnect()
+    iterations: int = 0
+    finished: bool = False  # It has taken its last step, but its neighbours may still need it.
+    exhausted: bool = False  # It has run out of rounds.
 
-    def _in_rounds(self, context: SiteContext, batch: Batch[Shard]) -> FitReport:
-        mailbox, job, entries = context.mailbox, FitJob(self.plan, batch), list[HistoryEntry]()
-        link = EdgeLink(self.network, mailbox.agent, mailbox)
+
+class FitAgent:
+    """Runs a fit for one agent, whose messages go over a transport."""
+
+    def __init__(
+        self,
+        request: FitRequest,
+        record: NetworkRecord,
+        *,
+        agent: int,
+        transport: JobTransport,
+        progress: JobProgress,
+    ) -> None:
+        self._request, self._plan = request, request.plan()
+        self._network, self._faults = record.network(), record.faults
+        self._agent, self._transport, self._progress = agent, transport, progress
+        self._history: list[HistoryEntry] = []
+
+    def run(self, data: SiteData, n_threads: int | None = None) -> FitReport:
+        request, network = self._request, self._network
+        shard = data.shard(labels=request.labels, columns=from_tokens(request.columns))
+        with shared_cores(n_threads) as threads:
+            batch = Batch(
+                agents=[self._agent],
+                data=[shard],
+                names=network.names,
+                n_agents=network.n_agents,
+                matrices_held=WORKING_MATRICES + len(network.predecessors(self._agent)),
+                threads=threads,
+            )
+            return (self._wake_and_receive if request.asynchronous else self._in_rounds)(batch)
+
+    def _in_rounds(self, batch: Batch[Shard]) -> FitReport:
+        job, link = FitJob(self._plan, batch), EdgeLink(self._network, self._agent, self._transport)
         for iteration in run_in_rounds(job, link):
-            mailbox.check()
-            entries.append(_entry(job, iteration, link.traffic))
-            context.iterations += 1
-        mailbox.flush()
-        return FitReport(job.result(), link.traffic, entries, complete=True)
+            self._transport.check()
+            self._note(job, iteration, link.traffic)
+        self._transport.flush()
+        return self._report(job, link.traffic, complete=True)
 
-    def _wake_and_receive(self, context: SiteContext, batch: Batch[Shard]) -> FitReport:
+    def _wake_and_receive(self, batch: Batch[Shard]) -> FitReport:
         """Neighbours may need a peer after it has finished, so only the client ends this."""
-        mailbox, entries, traffic = context.mailbox, list[HistoryEntry](), Traffic()
-        faults = impairments(self.fault_schedule, Random(self.seed + mailbox.agent))
-        # Real agents' speeds are unknown, so by default only total loss counts as stuck.
-        stuck = self.fault_schedule.patience() if self.fault_schedule.loss == 1 else None
-
-        def note(peer: Peer[FitJob], iteration: Iteration) -> None:
-            entries.append(_entry(peer.job, iteration, traffic))
-            context.iterations += 1
-
-        survivors_of = partial(Survivors, self.network)
-        peer = Peer(mailbox.agent, lambda _: FitJob(self.plan, batch), survivors_of, note)
+        agent, transport, traffic = self._agent, self._transport, Traffic()
+        faults = impairments(
+            self._faults.schedule(self._network), Random(self._faults.seed + agent)
+        )
+        peer = Peer(
+            agent,
+            start_job=lambda _: FitJob(self._plan, batch),
+            survivors_of=partial(Survivors, self._network),
+            on_iteration=lambda peer, iteration: self._note(peer.job, iteration, traffic),
+        )
         with suppress(Stopped):
-            while not traffic.would_pass(self.plan.max_rounds or stuck):
+            while not traffic.would_pass(self._plan.max_rounds or self._faults.stuck_after):
                 traffic.rounds += 1
                 for targets, packet, size in peer.wake():
                     traffic.count(size, len(targets))
                     data = MESSAGE_CODEC.encode(packet)
                     for target in targets:
-                        for _ in copies_of(faults, (mailbox.agent, target), 0.0):
-                            mailbox.send(target, data)
-                context.finished = peer.finished
-                mailbox.flush()  # so that no queue grows without bound
-                for envelope in mailbox.collect(BETWEEN_WAKES):
+                        for _ in copies_of(faults, (agent, target), 0.0):
+                            transport.send(target, data)
+                self._progress.finished = peer.finished
+                transport.flush()  # so that no queue grows without bound
+                for envelope in transport.collect(BETWEEN_WAKES):
                     received = MESSAGE_CODEC.decode(envelope.content)
                     assert isinstance(received, Packet)
                     peer.receive(envelope.sender, received)
-            context.exhausted = True
-        return FitReport(peer.job.result(), traffic, entries, peer.finished)
+            self._progress.exhausted = True
+        return self._report(peer.job, traffic, complete=peer.finished)
+
+    def _note(self, job: FitJob, iteration: Iteration, traffic: Traffic) -> None:
+        x, values, _ = iteration
+        user_x = job.problem.coordinates.user_x(x)[0] if values is None else None
+        objective = float(job.objective(x, values))
+        self._history.append(HistoryEntry(traffic.rounds, traffic.bytes, objective, user_x))
+        self._progress.iterations += 1
+
+    def _report(self, job: FitJob, traffic: Traffic, *, complete: bool) -> FitReport:
+        return FitReport(
+            result=job.result(),
+            rounds=traffic.rounds,
+            bytes=traffic.bytes,
+            history=self._history,
+            complete=complete,
+        )
 
 
-def _entry(job: FitJob, iteration: Iteration, traffic: Traffic) -> HistoryEntry:
-    x, values, _ = iteration
-    user_x = job.problem.coordinates.user_x(x)[0] if values is None else None
-    return HistoryEntry(traffic.rounds, traffic.bytes, job.objective(x, values), user_x)
+def answer_alone(job: Job[Answer]) -> Answer:
+    """Run a job whose answer is the site's own, on a network of that site alone."""
+    for _ in run_in_rounds(job, BatchLink(Network(nx.empty_graph(1)))):
+        pass
+    return job.result()
+
+
+def combine_reports(reports: Sequence[FitReport], recorder: HistoryRecorder) -> RunResult:
+    """At the client: put together the reports of all agents, which come by number."""
+    for entries in zip(*(report.history for report in reports), strict=False):
+        estimates = [entry.user_x for entry in entries if entry.user_x is not None]
+        recorder.add_row(
+            rounds=round(np.mean([entry.rounds for entry in entries])),
+            n_bytes=sum(entry.bytes for entry in entries),
+            objective=sum(entry.objective for entry in entries),
+            apart=disagreement(np.array(estimates)) if estimates else 0.0,
+        )
+    ranks = [(report.result.x is not None, len(report.history)) for report in reports]
+    results = {agent: report.result for agent, report in enumerate(reports)}
+    result = combine_results(results, ranks.index(max(ranks)), len(reports))
+    if result.x is None:
+        raise ConnectionError(
+            "The agents did not get past the set-up, as too few of their packets arrived within "
+            "max_rounds. Raise max_rounds, or lower Faults.loss."
+        )
+    if not all(report.complete for report in reports):
+        result.stop_reason = StopReason.MAX_ROUNDS
+    rounds = round(np.mean([report.rounds for report in reports]))
+    return recorder.finish(result, Traffic(rounds, sum(report.bytes for report in reports)))

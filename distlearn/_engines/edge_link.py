@@ -1,10 +1,12 @@
 """The link of an agent that runs alone: every message goes singly, along one edge."""
 
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from distlearn._engines.failures import SiteError
+from distlearn._engines.transport import Transport
 from distlearn._network.graph import Network
 from distlearn._network.link import Link, add_subtrees, as_reply
 from distlearn._network.messages import MESSAGE_CODEC, Decision, Message, Mix, PartialSum
@@ -13,15 +15,6 @@ from distlearn._network.traffic import payload_bytes
 from distlearn._utils.arrays import Array
 
 Expected = TypeVar("Expected", bound=Message)
-
-
-class Transport(Protocol):
-    """Carries one agent's bytes to and from its neighbours, and keeps each edge in order."""
-
-    def send(self, target: int, data: bytes) -> None: ...
-
-    def receive(self, sender: int) -> bytes:
-        """Wait for the next message from `sender`."""
 
 
 class EdgeLink(Link):
@@ -72,7 +65,7 @@ class EdgeLink(Link):
     def _receive(self, sender: int, kind: type[Expected]) -> Expected:
         message = MESSAGE_CODEC.decode(self._transport.receive(sender))
         if not isinstance(message, kind) or message.step != self._step:
-            raise RuntimeError(
+            raise SiteError(
                 f"The agents are out of step: a {type(message).__name__} of step {message.step} "
                 f"came in place of a {kind.__name__} of step {self._step}. Check that every site "
                 "runs the same release of distlearn."

@@ -4,27 +4,30 @@ import traceback
 from collections import defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Literal
 
-from distlearn._engines.dask.mailbox import Stopped, Unreachable
-from distlearn._engines.dask.packing import Unreadable
+from distlearn._engines.transport import Stopped, Unreachable
+from distlearn._network.codec import CodecError
+from distlearn._program.requests import Failure
 from distlearn._utils.checks import InputError, list_names
 
+
+class SiteError(RuntimeError):
+    """Its message quotes no row, so it may leave the site where it was raised."""
+
+
 # The messages of these quote no rows, though their causes may.
-SHAREABLE = {InputError: ValueError, Unreachable: ConnectionError, Unreadable: RuntimeError}
+SHAREABLE: dict[type[Exception], Literal["input", "connection", "runtime"]] = {
+    InputError: "input",
+    Unreachable: "connection",
+    SiteError: "runtime",
+    CodecError: "runtime",
+}
+RAISED_AS = {"input": ValueError, "connection": ConnectionError}  # The rest are RuntimeError.
+STOPPED = Failure(kind="stopped", message="It was stopped.")
 
 
-class Failure(NamedTuple):
-    """An exception as a value. Raised, it would carry its chain of causes off the site."""
-
-    kind: type[Exception]
-    message: str
-
-
-STOPPED = Failure(RuntimeError, "It was stopped.")
-
-
-def describe(error: BaseException) -> Failure:
+def as_failure(error: BaseException) -> Failure:
     """At a site. All else about the error goes to that worker's standard error."""
     if isinstance(error, Stopped):
         return STOPPED
@@ -34,13 +37,13 @@ def describe(error: BaseException) -> Failure:
         with suppress(Exception):  # the stream may be closed
             traceback.print_exception(error)
     if kind is not None:
-        return Failure(kind, str(error))
+        return Failure(kind=kind, message=str(error))
     if module := _missing_import(error):
-        return Failure(RuntimeError, f"It lacks the module {module!r}. Install it there.")
+        return Failure(kind="runtime", message=f"It lacks the module {module!r}. Install it there.")
     return Failure(
-        RuntimeError,
-        f"Its code raised {type(error).__name__}. The message could quote rows, so it stays "
-        "there: see that worker's standard error.",
+        kind="runtime",
+        message=f"Its code raised {type(error).__name__}. The message could quote rows, so it "
+        "stays there: see that worker's standard error.",
     )
 
 
@@ -53,7 +56,7 @@ def _missing_import(error: BaseException) -> str | None:
     return error.name if any(f"{name}.".startswith(f"{error.name}.") for name in names) else None
 
 
-def combine(failures: dict[Hashable, Failure], remark: str = "") -> Exception:
+def combine_failures(failures: dict[Hashable, Failure], remark: str = "") -> Exception:
     """At the client: a line for each cause. Sites that were only stopped are not blamed."""
     sites = defaultdict[Failure, list[str]](list)
     for name, failure in failures.items():
@@ -64,4 +67,4 @@ def combine(failures: dict[Hashable, Failure], remark: str = "") -> Exception:
         first, *others = sites[cause]
         also = f" The same holds at {', '.join(others)}." if others else ""
         lines.append(f"At {first}: {cause.message}{also}")
-    return causes[0].kind("\n".join([*lines, remark]).rstrip())
+    return RAISED_AS.get(causes[0].kind, RuntimeError)("\n".join([*lines, remark]).rstrip())

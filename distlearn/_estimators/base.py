@@ -1,23 +1,22 @@
 """The fit that both estimators share."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from contextlib import closing
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score, r2_score
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, Observer, RunResult, mean_of_agents
 from distlearn._engines.simulator.engine import simulated_load
-from distlearn._estimators import inference, storage
-from distlearn._estimators.inputs import read_for_prediction, record_columns
+from distlearn._estimators import inference
+from distlearn._estimators.inputs import record_columns
+from distlearn._estimators.predictor import LinearPredictor
 from distlearn._estimators.running import (
     Limits,
     explain,
@@ -26,10 +25,9 @@ from distlearn._estimators.running import (
     make_plan,
 )
 from distlearn._estimators.topology import build_network, count_agents
-from distlearn._federation import lazy
-from distlearn._federation.blocks import computed
 from distlearn._federation.federation import Federation
 from distlearn._federation.partition import PARTITIONS
+from distlearn._federation.remote import EngineSource
 from distlearn._federation.sources import DataSource, MemorySource
 from distlearn._network.graph import Network
 from distlearn._program.choice import read_backend
@@ -37,10 +35,11 @@ from distlearn._program.fit import Plan
 from distlearn._program.labels import label_token
 from distlearn._program.linear import LinearTask, WarmStart
 from distlearn._rows.pairing import is_dask
+from distlearn._rows.site_data import RawRows
+from distlearn._rows.tables import fitted_columns
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_count, check_flag
 from distlearn._utils.seeds import Seeds
-from distlearn._utils.stored import add_new_parameters
 from distlearn.backends._base import Conditions, StopReason
 
 
@@ -51,7 +50,7 @@ class FitResult(NamedTuple):
     run: RunResult
 
 
-class DistributedLinearModel(BaseEstimator, ABC):
+class DistributedLinearModel(LinearPredictor):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sites": True}
 
     def __init__(
@@ -106,37 +105,12 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self
         """
         fitted = self._unfitted_copy()
-        attempt = fitted._attempt(X, y, sample_weight, sites, self._warm_start())
+        attempt = fitted._attempt(X, y, sample_weight, sites, start=self._warm_start())
         notices = fitted._adopt(attempt)
         self.__dict__ = fitted.__dict__
         for message, category in notices:
             warnings.warn(message, category, stacklevel=2)
         return self
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Score the predictions: accuracy for a classifier, R² for a regressor.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, or Dask array or dataframe
-            For a ``Federation``, use its own ``score``.
-        y : array-like of shape (n_samples,)
-            The true targets.
-        sample_weight : float or array-like of shape (n_samples,), default=None
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-        """
-        if is_dask(X):
-            return lazy.score(self, X, y, sample_weight)
-        X, y, sample_weight = computed([X, y, sample_weight])
-        predicted = self.predict(X)
-        classes = self.classes_ if is_classifier(self) else None
-        y, weights = lazy.read_truth(y, sample_weight, len(predicted), classes)
-        metric = r2_score if classes is None else accuracy_score
-        return float(metric(y, predicted, sample_weight=weights))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with their standard errors. It needs ``cov_type``.
@@ -171,10 +145,6 @@ class DistributedLinearModel(BaseEstimator, ABC):
         """Raise if one of the model's own parameters is bad."""
 
     @abstractmethod
-    def _task(self, **shared: Any) -> LinearTask:
-        """Describe the model to the agents."""
-
-    @abstractmethod
     def _adopt_model(self, attempt: FitResult) -> None:
         """Set `coef_`, `intercept_` and whatever else belongs to this model."""
 
@@ -202,6 +172,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         y: Any,
         sample_weight: Any = None,
         sites: Any = None,
+        *,
         start: WarmStart | None = None,
         observer: Observer | None = None,
     ) -> FitResult:
@@ -214,15 +185,16 @@ class DistributedLinearModel(BaseEstimator, ABC):
         )
         self._check_model()
         seeds = Seeds.of(self.random_state)
-        with closing(self._source(X, y, sample_weight, sites)) as source:
+        with closing(self._source(RawRows(X, y, sample_weight), sites)) as source:
             record_columns(self, source.layout)
             inference.check_clusters(self.cov_type, source)
             same_width = start and start.slopes.shape[1] == self.n_features_in_
-            task = self._task(
+            task = LinearTask(
+                **self._objective()._asdict(),
                 n_features=self.n_features_in_,
                 intercept=bool(self.fit_intercept),
                 standardize=bool(self.standardize),
-                cov_type=self.cov_type,
+                cov_type=self.cov_type and str(self.cov_type),
                 warm_start=start if same_width else None,
                 real_sites=source.real_sites,
             )
@@ -233,22 +205,29 @@ class DistributedLinearModel(BaseEstimator, ABC):
             fault_schedule = FaultSchedule(
                 self.faults, network, bounded=self.max_rounds is not None
             )
-            limits, kinked = (
-                Limits(self.tol, self.max_iter, self.max_rounds),
-                task.make_loss().kinked,
+            kinked = task.make_loss().kinked
+            plan = make_plan(
+                task,
+                backend=self.backend,
+                network=network,
+                fault_schedule=fault_schedule,
+                conditions=Conditions(remote=source.remote, kinked=kinked, l1=task.l1 > 0),
+                limits=Limits(self.tol, self.max_iter, self.max_rounds),
             )
-            conditions = Conditions(remote=source.remote, kinked=kinked, l1=task.l1 > 0)
-            plan = make_plan(task, self.backend, network, fault_schedule, conditions, limits)
             with closing(HistoryRecorder(self.verbose, observer)) as recorder:
-                run = source.run(plan, network, fault_schedule, seeds, recorder)
+                run = source.run(
+                    plan,
+                    network=network,
+                    fault_schedule=fault_schedule,
+                    seeds=seeds,
+                    recorder=recorder,
+                )
         return FitResult(plan, network, source, run)
 
-    def _source(self, X: Any, y: Any, sample_weight: Any, sites: Any) -> DataSource:
-        if isinstance(X, Federation) or is_dask(X):
-            from distlearn._federation.remote import DaskSource  # loads Dask
-
-            return DaskSource(self, X, y, sample_weight, sites)
-        return MemorySource(self, X, y, sample_weight, sites)
+    def _source(self, rows: RawRows, sites: Any) -> DataSource:
+        if isinstance(rows.table, Federation) or is_dask(rows.table):
+            return EngineSource(rows, sites, labels=is_classifier(self))
+        return MemorySource(rows, sites, labels=is_classifier(self), partition=self.partition)
 
     def _adopt(self, attempt: FitResult) -> list[tuple[str, type[Warning]]]:
         """Set the fitted attributes, and return what the user must be warned of."""
@@ -263,7 +242,7 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
         self._adopt_model(attempt)
         messages = [*source.warnings, *result.warnings]
-        columns = getattr(self, "feature_names_in_", getattr(self, "_columns_", ()))
+        columns = fitted_columns(self) or ()
         if self.converged_:
             messages += explain_rounding(result.findings, columns)
         if run.lost:
@@ -285,23 +264,3 @@ class DistributedLinearModel(BaseEstimator, ABC):
         self.agent_coef_, self.agent_intercept_ = slopes, intercepts
         self.coef_: Any = mean_of_agents(slopes)
         self.intercept_: Any = mean_of_agents(intercepts)
-
-    def _margins(self, X: Any) -> Array:
-        check_is_fitted(self)
-        if isinstance(X, Federation):
-            raise ValueError(
-                "A Federation's rows stay at their sites. Use federation.score(model)."
-            )
-        return read_for_prediction(self, *computed([X])) @ self.coef_.T + self.intercept_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return storage.to_stored(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(storage.from_stored(state))
-        add_new_parameters(self)

@@ -11,6 +11,7 @@ from distlearn._engines.history import mean_of_agents
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
+from distlearn._estimators.predictor import Objective
 from distlearn._federation.lazy import blockwise
 from distlearn._federation.sources import MemorySource
 from distlearn._program.linear import LinearTask
@@ -173,12 +174,12 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
         check_number(self.alpha, "alpha", 0)
         check_number(self.beta, "beta", 0, ends="()")
 
-    def _task(self, **shared: Any) -> LinearTask:
+    def _objective(self) -> Objective:
         loss, parameters = {
             "huber": ("huber", {"epsilon": float(self.epsilon)}),
             "smooth": ("smooth huber", {"beta": float(self.beta)}),
         }[self.loss]
-        return LinearTask(loss=loss, loss_parameters=parameters, ridge=2.0 * self.alpha, **shared)
+        return Objective(loss, parameters, ridge=2.0 * float(self.alpha))
 
     def _adopt_model(self, attempt: FitResult) -> None:
         x, rows, task = attempt.run.result.x, attempt.source, attempt.plan.task

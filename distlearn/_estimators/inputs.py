@@ -7,9 +7,9 @@ import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from distlearn._rows.features import read_features
-from distlearn._rows.site_data import Layout
+from distlearn._rows.names import Names
+from distlearn._rows.numeric_rows import Layout
 from distlearn._rows.tables import (
-    Names,
     all_text,
     column_names,
     columns_to_read,

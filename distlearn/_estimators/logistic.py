@@ -14,10 +14,11 @@ from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.docstrings import with_shared_docs
+from distlearn._estimators.predictor import Objective
 from distlearn._federation.lazy import blockwise
 from distlearn._federation.sources import MemorySource
 from distlearn._program.labels import label_token, read_classes
-from distlearn._program.linear import LinearTask
+from distlearn._program.plain_model import decision_scores, likeliest_classes
 from distlearn._utils.checks import check_choice, check_number
 from distlearn.backends._base import StopReason
 
@@ -166,8 +167,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         array of shape (n_samples,) or (n_samples, n_classes)
             With two classes, the log odds of the second.
         """
-        margins = self._margins(X)
-        return margins[:, 0] if margins.shape[1] == 1 else margins
+        return decision_scores(self._margins(X))
 
     @blockwise
     def predict(self, X: Any) -> Any:
@@ -182,8 +182,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         -------
         array of shape (n_samples,)
         """
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        return likeliest_classes(self.decision_function(X), self.classes_)
 
     @blockwise
     def predict_proba(self, X: Any) -> Any:
@@ -237,17 +236,18 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
                 "do not hold. Set l1_ratio=0 or cov_type=None."
             )
 
-    def _task(self, **shared: Any) -> LinearTask:
+    def _objective(self) -> Objective:
         weights = self.class_weight
         if isinstance(weights, Mapping):
             weights = {label_token(label): float(weight) for label, weight in weights.items()}
-        return LinearTask(
+        elif weights is not None:
+            weights = "balanced"
+        return Objective(
             loss="logistic",
             loss_parameters={},
-            ridge=(1 - self.l1_ratio) / self.C,
-            l1=self.l1_ratio / self.C,
+            ridge=float((1 - self.l1_ratio) / self.C),
+            l1=float(self.l1_ratio / self.C),
             class_weight=weights,
-            **shared,
         )
 
     def _adopt_model(self, attempt: FitResult) -> None:

@@ -172,7 +172,14 @@ def attempt(
     task = CostTask(np.broadcast_to(starts, (n, starts.shape[1])), hessians)
     own_starts = bool((starts != starts[0]).any())
     conditions = Conditions(rows=False, hessians=hessians, own_starts=own_starts)
-    plan = make_plan(task, backend, network, fault_schedule, conditions, limits)
+    plan = make_plan(
+        task,
+        backend=backend,
+        network=network,
+        fault_schedule=fault_schedule,
+        conditions=conditions,
+        limits=limits,
+    )
     with closing(HistoryRecorder(observer=observer)) as recorder:
         run = simulate(
             plan,

@@ -25,6 +25,7 @@ class Limits(NamedTuple):
 
 def make_plan(
     task: Task,
+    *,
     backend: Any,
     network: Network,
     fault_schedule: FaultSchedule,

@@ -33,7 +33,7 @@ class Span(NamedTuple):
 
 @contextmanager
 def current_pool() -> Iterator["ActorPool | None"]:
-    """A crew if Dask would compute on a cluster, so that the waits have limits."""
+    """A pool if Dask would compute on a cluster, so that the waits have limits."""
     import dask
 
     try:

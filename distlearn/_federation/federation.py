@@ -4,18 +4,27 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import closing
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from sklearn.base import is_classifier
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import check_scoring
 from sklearn.utils.validation import check_is_fitted
 
-from distlearn._federation.site_scores import score_site
+from distlearn._engines.engine import Engine
+from distlearn._program.requests import ScoreRequest
+from distlearn._program.score import Scorer, UserScorer
+from distlearn._rows.names import from_tokens, to_tokens
+from distlearn._rows.site_data import Loader
+from distlearn._rows.tables import fitted_columns
 from distlearn._utils.checks import check_count, list_names
 
 if TYPE_CHECKING:
-    from distlearn._engines.dask.actor_pool import ActorPool
+    from distributed import Client
+
+EngineOpener = Callable[[list[Hashable]], Engine]  # It starts an engine at these sites.
+MISSING_EXTRA = 'This needs the dask extra: run pip install ".[dask]" in a clone of distlearn.'
 
 
 class Federation:
@@ -51,7 +60,7 @@ class Federation:
     """
 
     def __init__(
-        self, client: Any, loaders: Mapping[Hashable, Callable[[], Any]], *, min_rows: int = 10
+        self, client: "Client", loaders: Mapping[Hashable, Loader], *, min_rows: int = 10
     ) -> None:
         try:
             from distributed import Client
@@ -62,7 +71,15 @@ class Federation:
         if not (isinstance(loaders, Mapping) and loaders and all(map(callable, loaders.values()))):
             raise ValueError("loaders must be a dict from each worker's name to a function.")
         check_count(min_rows, "min_rows", 0)
-        self._client, self._loaders, self._min_rows = client, dict(loaders), min_rows
+        self._opener: EngineOpener = partial(_open_on_dask, client, dict(loaders), min_rows)
+        self._sites, self._min_rows = list(loaders), min_rows
+
+    @classmethod
+    def _on(cls, opener: EngineOpener, sites: Iterable[Hashable], min_rows: int) -> Self:
+        """A federation on any engine."""
+        federation = object.__new__(cls)
+        federation._opener, federation._sites, federation._min_rows = opener, list(sites), min_rows
+        return federation
 
     def select(self, sites: Iterable[Hashable]) -> "Federation":
         """Keep some of the sites.
@@ -77,12 +94,11 @@ class Federation:
         Federation
         """
         names = [sites] if isinstance(sites, str) else list(sites)
-        if not names or any(name not in self._loaders for name in names):
-            raise ValueError(f"Select one or more of {list_names(self._loaders)}; got {names}.")
-        loaders = {name: self._loaders[name] for name in names}
-        return Federation(self._client, loaders, min_rows=self._min_rows)
+        if not names or any(name not in self._sites for name in names):
+            raise ValueError(f"Select one or more of {list_names(self._sites)}; got {names}.")
+        return Federation._on(self._opener, dict.fromkeys(names), self._min_rows)
 
-    def score(self, model: Any, scoring: Any = None) -> pd.Series:
+    def score(self, model: Any, scoring: str | Scorer | None = None) -> pd.Series:
         """Score a fitted model at each site, on that site's rows.
 
         Parameters
@@ -98,18 +114,22 @@ class Federation:
             A value for each site. It is NaN, with a warning, where the scorer needs a class that
             the site lacks.
         """
-        from distlearn._engines.dask.actor_pool import ActorPool
-
         check_is_fitted(model)
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise ValueError(f"scoring must be one name or function; got {scoring!r}.")
-        scorer = check_scoring(model, scoring)
-        with closing(ActorPool(self._client)) as actor_pool:
-            self._start_actors(actor_pool)
-            results = actor_pool.work(
-                partial(score_site, model=model, scorer=scorer, min_rows=self._min_rows)
+        request, user_scorer = _score_request(model, scoring)
+        with closing(self._open_engine()) as engine:
+            results = engine.score(request, user_scorer)
+        if (
+            len(
+                {
+                    tuple(from_tokens(each.columns) or ())
+                    for each in results.values()
+                    if each.columns
+                }
             )
-        if len({tuple(each.columns) for each in results.values() if each.columns}) > 1:
+            > 1
+        ):
             raise ValueError(
                 "The sites order their columns differently, and the model has no column names "
                 "to match them by. Fit it on DataFrames."
@@ -123,18 +143,33 @@ class Federation:
         return pd.Series(scores, name=name).rename_axis("site")
 
     def __repr__(self) -> str:
-        return f"Federation(sites=[{list_names(self._loaders)}], min_rows={self._min_rows})"
+        return f"Federation(sites=[{list_names(self._sites)}], min_rows={self._min_rows})"
 
-    def _start_actors(self, actor_pool: "ActorPool") -> None:
-        """Start an agent at each site, which holds that site's loader."""
-        hosts = {site: at for site in self._loaders if (at := actor_pool.address_of(site))}
-        if absent := [site for site in self._loaders if site not in hosts]:
-            raise ValueError(
-                f"No Dask worker is named {list_names(absent)}. The cluster has "
-                f"{list_names(actor_pool.names.values(), most=30) or 'none'}. Start one with "
-                "`dask worker --name`, or leave the site out with select."
-            )
-        actor_pool.start({site: (hosts[site], loader) for site, loader in self._loaders.items()})
+    def _open_engine(self) -> Engine:
+        """Its sites load their rows afresh. The caller closes it."""
+        return self._opener(self._sites)
 
 
-MISSING_EXTRA = 'This needs the dask extra: run pip install ".[dask]" in a clone of distlearn.'
+def _open_on_dask(
+    client: "Client", loaders: Mapping[Hashable, Loader], min_rows: int, sites: list[Hashable]
+) -> Engine:
+    from distlearn._engines.dask.engine import DaskEngine  # loads Dask
+
+    return DaskEngine.at_sites(client, {site: loaders[site] for site in sites}, min_rows)
+
+
+def _score_request(
+    model: Any, scoring: str | Scorer | None
+) -> tuple[ScoreRequest, UserScorer | None]:
+    """A user's scorer may read any of the model's attributes, so it is given the model itself."""
+    scorer = check_scoring(model, scoring)
+    plain = (
+        None if callable(scoring) or not hasattr(type(model), "_as_plain") else model._as_plain()
+    )
+    request = ScoreRequest(
+        labels=is_classifier(model),
+        columns=to_tokens(fitted_columns(model)),
+        model=plain,
+        scorer=str(scoring) if isinstance(scoring, str) else None,
+    )
+    return request, UserScorer(model, scorer) if plain is None else None

@@ -9,19 +9,13 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from distlearn._federation.blocks import current_pool, spans
-from distlearn._federation.site_rows import join_pieces
-from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
+from distlearn._program.score_sums import ScoreSums
+from distlearn._rows.collect import join_pieces
+from distlearn._rows.columns import read_targets
 from distlearn._rows.features import read_features
+from distlearn._rows.names import Names, plain_names
 from distlearn._rows.pairing import is_dask, is_dask_frame, row_blocks
-from distlearn._rows.rows import Moments
-from distlearn._rows.tables import (
-    Names,
-    columns_to_read,
-    fitted_columns,
-    open_table,
-    plain_names,
-    select_columns,
-)
+from distlearn._rows.tables import columns_to_read, fitted_columns, open_table, select_columns
 from distlearn._utils.arrays import Array
 
 NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")
@@ -36,10 +30,13 @@ def blockwise(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return method(self, X)
         on_block, empty = _block_predictor(self, method.__name__, X)
         rows = row_blocks(X)
-        form: dict[str, Any] = {"chunks": (rows.chunks[0], *((n,) for n in empty.shape[1:]))}
-        if rows.ndim != empty.ndim:
-            form["drop_axis" if empty.ndim == 1 else "new_axis"] = 1
-        predictions = rows.map_blocks(on_block, meta=empty, **form)
+        predictions = rows.map_blocks(
+            on_block,
+            meta=empty,
+            chunks=(rows.chunks[0], *((n,) for n in empty.shape[1:])),
+            drop_axis=[1] if rows.ndim > empty.ndim else [],
+            new_axis=1 if rows.ndim < empty.ndim else None,
+        )
         if not is_dask_frame(X):
             return predictions
         from distlearn._federation.predictions import FramePredictions  # loads Dask
@@ -76,15 +73,6 @@ def _predict_block(
     return predict(block)
 
 
-def read_truth(y: Any, weights: Any, n_rows: int, classes: Array | None) -> tuple[Array, Array]:
-    """Check the targets and the weights that predictions are to be scored against."""
-    if y is not None and (y := to_array(y)).shape[1:] == (1,):
-        y = y[:, 0]  # scikit-learn's metrics take a column without the warning that fit gives
-    y = read_targets(y, n_rows, labels=classes is not None)
-    check_label_kind(y, classes)
-    return y, read_weights(weights, n_rows)
-
-
 def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     """Accuracy or R², summed where the blocks are."""
     if y is None:
@@ -98,23 +86,8 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         else:
             futures = [actor_pool.submit(add_up, *span[1:], worker=span.worker) for span in blocks]
             sums = actor_pool.results(futures, {span.worker for span in blocks})
-    loss = sum(each for each, _ in sums)
-    targets = sum((each for _, each in sums), Moments.of_nothing(1))
-    if not targets.weight:
-        raise ValueError("sample_weight is zero for every row, so there is nothing to score.")
-    total = targets.weight if is_classifier(model) else targets.squares[0]
-    return float(1 - loss / total) if total else float(loss == 0)
+    return sum(sums[1:], sums[0]).score()
 
 
-def _block_sums(
-    classes: Array | None, predicted: Array, y: Any, weights: Any
-) -> tuple[float, Moments]:
-    """The weighted errors or squared residuals, and the moments of a numeric y."""
-    y, weights = read_truth(join_pieces(y), join_pieces(weights), len(predicted), classes)
-    weight = float(weights.sum())
-    if classes is not None or not weight:
-        return float(weights @ (predicted != y)), Moments(weight, np.zeros(1), np.zeros(1))
-    first = y[np.argmax(weights > 0)]
-    mean = first + weights @ (y - first) / weight  # exact for a constant y
-    squares = weights @ (y - mean) ** 2
-    return float(weights @ (y - predicted) ** 2), Moments(weight, np.r_[mean], np.r_[squares])
+def _block_sums(classes: Array | None, predicted: Array, y: Any, weights: Any) -> ScoreSums:
+    return ScoreSums.of(predicted, join_pieces(y), join_pieces(weights), classes)

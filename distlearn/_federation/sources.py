@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
 
 from distlearn._engines.fault_schedule import FaultSchedule
 from distlearn._engines.history import HistoryRecorder, RunResult
@@ -14,7 +13,8 @@ from distlearn._federation.blocks import computed
 from distlearn._federation.partition import PARTITIONS, deal, read_sites
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
-from distlearn._rows.site_data import Layout, SiteData, category_warnings
+from distlearn._rows.numeric_rows import Layout, category_warnings
+from distlearn._rows.site_data import RawRows, SiteData
 from distlearn._utils.arrays import Array
 from distlearn._utils.seeds import Seeds
 
@@ -31,6 +31,7 @@ class DataSource(ABC):
     def run(
         self,
         plan: Plan,
+        *,
         network: Network,
         fault_schedule: FaultSchedule,
         seeds: Seeds,
@@ -44,13 +45,13 @@ class DataSource(ABC):
 class MemorySource(DataSource):
     remote = False
 
-    def __init__(self, estimator: BaseEstimator, X: Any, y: Any, weights: Any, sites: Any) -> None:
-        X, y, weights, sites = computed([X, y, weights, sites])
-        data = SiteData.read(X, y, weights, labels=is_classifier(estimator), in_memory=True)
+    def __init__(self, rows: RawRows, sites: Any, *, labels: bool, partition: str) -> None:
+        X, y, weights, sites = computed([*rows, sites])
+        (data,) = SiteData([RawRows(X, y, weights)], in_memory=True).read(labels=labels)
         self.layout = data.layout
         self.X, self.y, self.weights = data.features, data.targets, data.weights
         self.warnings = category_warnings([data.layout])
-        n_rows, self._partition = len(self.y), PARTITIONS[estimator.partition]
+        n_rows, self._partition = len(self.y), PARTITIONS[partition]
         self.sites, self.real_sites = None, sites is not None
         if sites is not None:
             self._places, self.sites = read_sites(sites, n_rows)
@@ -58,6 +59,7 @@ class MemorySource(DataSource):
     def run(
         self,
         plan: Plan,
+        *,
         network: Network,
         fault_schedule: FaultSchedule,
         seeds: Seeds,

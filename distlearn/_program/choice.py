@@ -1,7 +1,7 @@
 """Turn the `backend` argument into a backend that can serve the fit."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn.base import clone
@@ -12,7 +12,7 @@ from distlearn.backends._base import Backend, Conditions
 from distlearn.backends._nrc import NRC
 from distlearn.backends._quasi_newton import GDC, JC
 
-BY_NAME: dict[str, Callable[[], Backend]] = {"nrc": NRC, "jc": JC, "gdc": GDC, "admm": ADMM}
+BY_NAME: dict[str, type[Backend]] = {"nrc": NRC, "jc": JC, "gdc": GDC, "admm": ADMM}
 
 
 def read_backend(backend: Any) -> Backend:

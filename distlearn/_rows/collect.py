@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distlearn._rows.columns import is_scalar
+from distlearn._rows.columns import is_scalar, to_array
 from distlearn._rows.pairing import held_blocks, is_dask, paired_blocks
 from distlearn._rows.tables import column_names, open_table, select_columns
 from distlearn._utils.checks import InputError
@@ -81,3 +81,13 @@ def concatenate(blocks: Sequence[Any]) -> Any:
     if any(map(sparse.issparse, tables)):
         return sparse.vstack([sparse.csr_array(table) for table in tables], format="csr")
     return (np.ma if any(map(np.ma.isMaskedArray, tables)) else np).concatenate(tables)
+
+
+def join_pieces(pieces: Any) -> Any:
+    """Join slices of blocks, each given as (block, start, stop). A scalar stands for every row."""
+    if not isinstance(pieces, list | tuple):
+        return pieces
+    arrays = [to_array(block)[start:stop] for block, start, stop in pieces]
+    if len({array.dtype.kind == "U" for array in arrays}) > 1:
+        arrays = [array.astype(object) for array in arrays]  # or NumPy would turn 1 into "1"
+    return np.concatenate(arrays)

@@ -97,6 +97,11 @@ def check_label_kind(y: Array, classes: Array | None) -> None:
         raise InputError("The labels are of mixed types, text and numbers. Give them all one type.")
     if kinds - {isinstance(classes[0], str)}:
         raise InputError("y and the model's classes_ must both be text, or both numbers.")
+    dtypes = {y.dtype.kind, np.asarray(classes).dtype.kind}
+    if len(dtypes) > 1 and dtypes & {"S", "M"}:
+        raise InputError(
+            "y and the model's classes_ must be of one type, if one is bytes or dates."
+        )
 
 
 def is_scalar(value: Any) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from distlearn._rows.columns import to_array, to_floats
-from distlearn._rows.site_data import SiteData
-from distlearn._rows.tables import Names, column_at, column_names, just_numbered
+from distlearn._rows.names import Names
+from distlearn._rows.numeric_rows import NumericRows
+from distlearn._rows.tables import column_at, column_names, just_numbered
 from distlearn._utils.checks import InputError
 
 FIRST_ROWS = 256
@@ -47,7 +48,7 @@ def check_unlisted(error: InputError, unlisted: Names) -> None:
         ) from error
 
 
-def check_rows(data: SiteData, min_rows: int, labels: bool) -> None:
+def check_rows(data: NumericRows, min_rows: int, labels: bool) -> None:
     if np.count_nonzero(data.weights) < min_rows:
         raise InputError(
             f"It has fewer than min_rows={min_rows} rows, so it refuses to take part. Leave it out "

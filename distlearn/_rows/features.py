@@ -11,7 +11,8 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from distlearn._rows.columns import to_array, to_floats
-from distlearn._rows.tables import Names, check_unique, column_at, column_names, is_frame
+from distlearn._rows.names import Names
+from distlearn._rows.tables import check_unique, column_at, column_names, is_frame
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
 

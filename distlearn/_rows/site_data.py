@@ -1,91 +1,104 @@
-"""The rows that one holder has, validated by one path wherever they are held."""
+"""All that one holder has: its tables as they came, and the one path that reads them as numbers."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from distlearn._rows.columns import read_targets, read_weights
-from distlearn._rows.features import (
-    FrameTable,
-    category_columns,
-    read_features,
-    shaped,
-    time_units,
+from distlearn._rows.collect import collect_here
+from distlearn._rows.disclosure import check_names, check_rows, check_unlisted
+from distlearn._rows.features import shaped
+from distlearn._rows.names import Names
+from distlearn._rows.numeric_rows import Layout, NumericRows
+from distlearn._rows.rows import Rows, Shard
+from distlearn._rows.tables import (
+    column_names,
+    columns_to_read,
+    open_table,
+    select_columns,
+    to_native,
 )
-from distlearn._rows.tables import Names, column_names, open_table, select_columns
-from distlearn._utils.arrays import Array
-from distlearn._utils.checks import list_names
+from distlearn._utils.checks import InputError
+
+Loader = Callable[[], object]  # the user's function, which returns (X, y[, sample_weight])
 
 
-class Layout(NamedTuple):
-    """All that the client learns of a site's table."""
+class RawRows(NamedTuple):
+    """A table with all its columns, text and gaps included, and the values that go with it."""
 
-    n_rows: int
-    n_columns: int
-    columns: Names | None
-    categories: Names  # columns of levels that were read as numbers
-    time_units: dict[Hashable, str]
+    table: Any
+    targets: Any
+    weights: Any
 
 
-@dataclass(frozen=True)
 class SiteData:
-    """Finite features, with a target and a weight for each row. It never changes its source."""
+    """It is kept between jobs, and never changes its tables.
 
-    features: Any  # an array, a CSR matrix or a FrameTable
-    targets: Array
-    weights: Array
-    columns: Names | None
-    categories: Names
-    time_units: dict[Hashable, str]
+    Which columns must be numbers, and whether y holds labels, depend on the request. So the tables
+    stay raw, and `read` validates what a request needs. A job that can use text or gaps starts from
+    `raw` instead.
+    """
+
+    def __init__(
+        self, raw: Sequence[RawRows] = (), *, min_rows: int | None = None, in_memory: bool = False
+    ) -> None:
+        """Only a site has `min_rows`, and guards its names. An agent that relays has no tables."""
+        self.raw = [rows._replace(table=open_table(rows.table)) for rows in raw]
+        if not in_memory:
+            self.raw = [rows._replace(table=shaped(rows.table)) for rows in self.raw]
+        self._min_rows, self._in_memory = min_rows, in_memory
+        guarded = [] if min_rows is None else self.raw
+        # These names may be identifiers, so no error lists them.
+        self.unlisted = [name for rows in guarded for name in check_names(rows.table)]
+        self._last: tuple[object, list[NumericRows]] = None, []
 
     @classmethod
-    def read(
-        cls,
-        X: Any,
-        y: Any,
-        weights: Any,
-        *,
-        labels: bool,
-        columns: Names | None = None,
-        in_memory: bool = False,
-    ) -> Self:
-        """Read rows that are computed already. Given `columns`, read only those, in that order."""
-        table = open_table(X) if in_memory else shaped(open_table(X))
-        # A frame that is not converted whole can be put in order without a copy.
-        if columns is not None and (in_memory or set(columns) != set(column_names(table) or ())):
-            table = select_columns(table, columns)
-        features = read_features(table, in_memory)
-        n_rows = features.shape[0]
-        return cls(
-            features,
-            read_targets(y, n_rows, labels) if n_rows else np.empty(0),
-            read_weights(weights, n_rows),
-            column_names(table),
-            category_columns(table),
-            time_units(table),
-        ).in_order(columns)
+    def load(cls, loader: Loader, min_rows: int) -> Self:
+        loaded = loader()
+        if not isinstance(loaded, tuple | list) or len(loaded) not in (2, 3):
+            raise InputError("The loader must return (X, y) or (X, y, sample_weight).")
+        return cls([RawRows(*collect_here([*loaded, None][:3]))], min_rows=min_rows)
 
-    @property
-    def layout(self) -> Layout:
-        n_rows, n_columns = self.features.shape
-        return Layout(n_rows, n_columns, self.columns, self.categories, self.time_units)
+    def read(self, *, labels: bool, columns: Names | None = None) -> list[NumericRows]:
+        """Validate each table. Given a model's `columns`, read only those, in that order."""
+        if not self.raw:
+            return []
+        own = column_names(self.raw[0].table)
+        columns = columns_to_read(columns, own)
+        # The last reading serves again if it differs only in the order of its columns.
+        wanted = labels, frozenset((own if columns is None else columns) or ())
+        known, numeric = self._last
+        if known != wanted:
+            self._last = None, []
+            numeric = [self._validate(rows, labels, columns) for rows in self.raw]
+            self._last = wanted, numeric
+        return [rows.in_order(own if columns is None else columns) for rows in numeric]
 
-    def in_order(self, columns: Names | None) -> Self:
-        """Put the same columns in another order, without copying them."""
-        if columns is None or columns == self.columns:
-            return self
-        assert isinstance(self.features, FrameTable) and self.columns is not None
-        places = dict(zip(self.columns, self.features.order, strict=True))
-        order = np.array([places[name] for name in columns])
-        return replace(self, features=replace(self.features, order=order), columns=columns)
+    def layout(self, *, labels: bool, columns: Names | None = None) -> Layout:
+        numeric = self.read(labels=labels, columns=columns)
+        return numeric[0].layout._replace(
+            n_rows=sum(len(rows.targets) for rows in numeric),
+            categories=list(dict.fromkeys(name for rows in numeric for name in rows.categories)),
+            unlisted=self.unlisted,
+        )
 
+    def shard(self, *, labels: bool, columns: Names | None) -> Shard:
+        return [
+            Rows(rows.features, np.arange(len(rows.targets)), rows.targets, rows.weights)
+            for rows in self.read(labels=labels, columns=columns)
+        ]
 
-def category_warnings(layouts: Iterable[Layout]) -> list[str]:
-    return [
-        f"Column {list_names([name])} is a category, but its levels look like numbers, so it is "
-        "read as a number and gets one slope. For a term for each level, encode it as dummies; to "
-        "keep one slope, convert it to a numeric type."
-        for name in dict.fromkeys(name for layout in layouts for name in layout.categories)
-    ]
+    def native_table(self, columns: Names) -> Any:
+        """These columns of a site's one table, in the library that the loader used."""
+        (rows,) = self.raw
+        return to_native(select_columns(rows.table, columns))
+
+    def _validate(self, raw: RawRows, labels: bool, columns: Names | None) -> NumericRows:
+        try:
+            rows = NumericRows.read(*raw, labels=labels, columns=columns, in_memory=self._in_memory)
+        except InputError as error:
+            check_unlisted(error, self.unlisted)
+            raise
+        if self._min_rows is not None:
+            check_rows(rows, self._min_rows, labels)
+        return rows

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from distlearn._rows.names import Names, plain_names
 from distlearn._utils.checks import InputError, list_names
-
-Names = list[Hashable]
 
 
 def open_table(X: Any) -> Any:
@@ -47,13 +46,6 @@ def to_native(table: Any) -> Any:
 
 def column_names(table: Any) -> Names | None:
     return plain_names(table.columns) if is_frame(table) else None
-
-
-def plain_names(names: Any) -> Names:
-    """NumPy's text and integers become Python's, and NaN becomes None, which equals itself."""
-    listed = names.tolist() if hasattr(names, "tolist") else names
-    plain = [each.item() if isinstance(each, np.str_ | np.number) else each for each in listed]
-    return [None if isinstance(each, float) and each != each else each for each in plain]
 
 
 def all_text(names: Sequence[Hashable]) -> bool:

@@ -1,4 +1,4 @@
-"""Tables of every kind at sites and as partitions, on two worker processes."""
+"""Tables of every kind at sites and as partitions, on worker processes."""
 
 import traceback
 
@@ -16,7 +16,6 @@ from sklearn.metrics import get_scorer
 from distlearn import DistributedHuberRegressor as Huber
 from distlearn import DistributedLogisticRegression as Logistic
 from distlearn import Federation
-from tests.engines.dask.clusters import start
 from tests.oracles import error, pooled_logistic
 from tests.rows.kinds import (
     COLUMNS,
@@ -34,12 +33,6 @@ from tests.rows.kinds import (
 HALVES = slice(0, 120), slice(120, 240)
 WEIGHTED = pooled_logistic(X, y, WEIGHTS)
 DAYS = np.datetime64("2020-01-01") + np.arange(240)[:, None]
-
-
-@pytest.fixture(scope="module")
-def client():
-    with start(2) as client:
-        yield client
 
 
 @pytest.fixture

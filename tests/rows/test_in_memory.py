@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from distlearn import DistributedHuberRegressor as Huber
 from distlearn import DistributedLogisticRegression as Logistic
-from distlearn._rows.site_data import SiteData
+from distlearn._rows.site_data import RawRows, SiteData
 from tests.oracles import error, pooled_logistic
 from tests.rows.kinds import COLUMNS, FRAME, KINDS, POOLED, WEIGHTS, X, column, y
 
@@ -135,7 +135,8 @@ def test_large_tables_are_not_copied(frame, in_memory):
     columns = list(range(60))[::-1] if frame and not in_memory else None
     tracemalloc.start()
     try:
-        SiteData.read(table, values[:, 0], None, labels=False, columns=columns, in_memory=in_memory)
+        data = SiteData([RawRows(table, values[:, 0], None)], in_memory=in_memory)
+        data.read(labels=False, columns=columns)
         assert tracemalloc.get_traced_memory()[1] < values.nbytes / 3
     finally:
         tracemalloc.stop()

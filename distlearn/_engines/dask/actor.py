@@ -1,88 +1,147 @@
-"""What lives on a worker during a job: one agent's rows, its mailbox, and a thread."""
+"""What lives on a worker while an engine is open: one agent's rows, and a thread for each job.
+
+Dask pickles the arguments and results of an actor's methods, so these are only bytes and numbers.
+Jobs are numbered, so that a late message of one is never read by the next.
+"""
 
 import asyncio
 import threading
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from functools import partial
 
-import cloudpickle
-from distributed import get_worker
+from distributed import Actor, get_worker
 
-from distlearn._engines.dask.mailbox import Envelope, Mailbox
+from distlearn._engines.agent import FitAgent, JobProgress, answer_alone
+from distlearn._engines.dask.mailbox import Mailbox
 from distlearn._engines.dask.packing import unpack
-from distlearn._engines.failures import Failure, describe
+from distlearn._engines.failures import as_failure
+from distlearn._engines.network_record import NETWORK_CODEC
+from distlearn._engines.transport import Envelope
+from distlearn._program.describe import DescribeJob
+from distlearn._program.requests import (
+    ANSWER_CODEC,
+    REQUEST_CODEC,
+    Answer,
+    DescribeRequest,
+    ScoreRequest,
+)
+from distlearn._program.score import ScoreJob, UserScorer
+from distlearn._rows.collect import join_pieces
+from distlearn._rows.site_data import RawRows, SiteData
 
-
-class Status(NamedTuple):
-    iterations: int
-    finished: bool
-    exhausted: bool
-    outcome: bytes | Failure | None  # None while the job runs
+# The iterations, `finished` and `exhausted` of a `JobProgress`, and the answer once there is one.
+Status = tuple[int, bool, bool, bytes | None]
 
 
 class SiteContext:
-    """What a job sees of its actor."""
+    """One agent's rows, which outlast its jobs, and the state of its latest job."""
 
-    def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
-        self.held: Any = None
-        self.mailbox = Mailbox(timeout)
-        self.n_threads = get_worker().state.nthreads
-        self.iterations = 0
-        self.finished = False  # its part is done, but its neighbours may still need it
-        self.exhausted = False  # it has run out of rounds
-        self._unopened: tuple[bytes, list[Any]] | None = packed, values
+    def __init__(self, load: Callable[[], SiteData], timeout: float) -> None:
+        self.held = SiteData()  # It is empty until the first job has loaded it.
+        self.job, self.mailbox, self.progress = -1, Mailbox(timeout), JobProgress()
+        self._load: Callable[[], SiteData] | None = load
+        self._loading, self._n_threads = threading.Lock(), get_worker().state.nthreads
 
-    def run(self, job: bytes, outcome: Future[bytes | Failure]) -> None:
-        """All of the user's code runs in here, even its unpickling, so no exception escapes."""
-        try:
-            if self._unopened:
-                packed, values = self._unopened
-                self.held, self._unopened = unpack(packed, "its loader or data", values), None
-            result = unpack(job, "the model or scorer")(self)
-            outcome.set_result(cloudpickle.dumps(result))
-        except BaseException as error:
-            outcome.set_result(describe(error))
+    def begin(self, job: int) -> None:
+        if job > self.job:
+            self.stop()
+            self.job, self.mailbox, self.progress = (
+                job,
+                Mailbox(self.mailbox.timeout),
+                JobProgress(),
+            )
+
+    def stop(self) -> None:
+        self.mailbox.stopped.set()
+
+    def start(self, request: bytes, network: bytes, user_code: bytes) -> Future[bytes]:
+        answer, mailbox, progress = Future[bytes](), self.mailbox, self.progress
+
+        def serve() -> Answer:
+            asked, data = REQUEST_CODEC.decode(request), self._loaded()
+            if isinstance(asked, DescribeRequest):
+                return answer_alone(DescribeJob(asked, data))
+            if isinstance(asked, ScoreRequest):
+                own = UserScorer(*unpack(user_code, "the model or scorer")) if user_code else None
+                return answer_alone(ScoreJob(asked, data, own))
+            record = NETWORK_CODEC.decode(network)
+            agent = FitAgent(
+                asked, record, agent=mailbox.agent, transport=mailbox, progress=progress
+            )
+            return agent.run(data, self._n_threads)
+
+        def run() -> None:
+            """All of the user's code runs in here, even its unpickling, so no exception escapes."""
+            try:
+                encoded = ANSWER_CODEC.encode(serve())
+            except BaseException as error:
+                encoded = ANSWER_CODEC.encode(as_failure(error))
+            mailbox.disconnect()
+            answer.set_result(encoded)
+
+        # A thread of its own takes no task slot, and frees the event loop.
+        threading.Thread(target=run, name="distlearn-agent", daemon=True).start()
+        return answer
+
+    def _loaded(self) -> SiteData:
+        with self._loading:  # A job that was given up may still be in the loader.
+            if self._load is not None:
+                self.held, self._load = self._load(), None
+        return self.held
 
 
 class AgentActor:
     """Every method is async: synchronous ones share one thread per worker, and deadlock.
 
-    No call lasts longer than a pulse, because each holds one of the client's few connections.
+    No call lasts longer than a heartbeat, because each holds one of the client's few connections.
     """
 
-    def __init__(self, packed: bytes, values: list[Any], timeout: float) -> None:
-        self._context = SiteContext(
-            packed, values, timeout
-        )  # Dask cannot move or drop what an actor holds
+    def __init__(
+        self, packed: bytes, partitions: list[object], min_rows: int | None, timeout: float
+    ) -> None:
+        # Dask cannot move or drop what an actor holds.
+        self._context = SiteContext(partial(_load, packed, partitions, min_rows), timeout)
         # Dask drops an actor when its client cancels it or disconnects, which ends its job.
-        weakref.finalize(self, self._context.mailbox.stopped.set)
+        weakref.finalize(self, self._context.stop)
 
-    async def post(self, envelope: Envelope) -> None:
-        self._context.mailbox.inbox.put(envelope)
+    async def post(self, job: int, sender: int, number: int, content: bytes) -> None:
+        if job == self._context.job:
+            self._context.mailbox.inbox.put(Envelope(sender, number, content))
 
-    async def connect(self, agent: int, peers: dict[int, Any], names: Sequence[str]) -> None:
+    async def connect(
+        self, job: int, agent: int, peers: dict[int, Actor], names: Sequence[str]
+    ) -> None:
+        """Every agent is connected before any starts, so no message comes early."""
+        self._context.begin(job)
         # Looking the methods up here binds the handles to this worker, bypassing the scheduler.
-        self._context.mailbox.connect(agent, {j: peer.post for j, peer in peers.items()}, names)
+        posts = {number: partial(peer.post, job) for number, peer in peers.items()}
+        self._context.mailbox.connect(agent, posts, names)
 
-    async def start(self, job: bytes, wait: float) -> Status:
-        self._context.mailbox.client_heard = time.monotonic()  # it may have waited long for others
-        outcome = Future[bytes | Failure]()
-        self._outcome = asyncio.wrap_future(outcome)
-        # A thread of its own takes no task slot, and frees the event loop.
-        threading.Thread(
-            target=self._context.run, args=(job, outcome), name="distlearn-agent", daemon=True
-        ).start()
-        return await self.heartbeat(wait, stop=False)
+    async def start(
+        self, job: int, request: bytes, network: bytes, user_code: bytes, wait: float
+    ) -> Status:
+        self._context.begin(job)
+        self._context.mailbox.client_heard = time.monotonic()  # It may have waited long for others.
+        self._answer = asyncio.wrap_future(self._context.start(request, network, user_code))
+        return await self.heartbeat(job, wait, stop=False)
 
-    async def heartbeat(self, wait: float, stop: bool) -> Status:
-        """Answer when the job ends, or after `wait` seconds."""
-        context = self._context
+    async def heartbeat(self, job: int, wait: float, stop: bool) -> Status:
+        """Reply when the job ends, or after `wait` seconds."""
+        context, answer, progress = self._context, self._answer, self._context.progress
         context.mailbox.client_heard = time.monotonic()
-        if stop:
-            context.mailbox.stopped.set()
-        done, _ = await asyncio.wait([self._outcome], timeout=wait)
-        outcome = self._outcome.result() if done else None
-        return Status(context.iterations, context.finished, context.exhausted, outcome)
+        if stop and job == context.job:
+            context.stop()
+        done, _ = await asyncio.wait([answer], timeout=wait)
+        encoded = answer.result() if done else None
+        return progress.iterations, progress.finished, progress.exhausted, encoded
+
+
+def _load(packed: bytes, partitions: list[object], min_rows: int | None) -> SiteData:
+    """A site has `min_rows` and a loader. Others hold partitions, each with its pieces of y."""
+    source = unpack(packed, "its loader or data", partitions)
+    if min_rows is not None:
+        return SiteData.load(source, min_rows)
+    return SiteData([RawRows(X, join_pieces(y), join_pieces(weights)) for X, y, weights in source])

@@ -4,15 +4,16 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-from distributed import Client
+from distributed import Actor, BaseActorFuture, Client, Future
 
-from distlearn._engines.dask.actor import AgentActor, SiteContext, Status
+from distlearn._engines.agent import JobProgress
+from distlearn._engines.dask.actor import AgentActor, Status
 from distlearn._engines.dask.cluster import (
     BUSY_LIMIT,
     HEARTBEAT,
@@ -21,9 +22,12 @@ from distlearn._engines.dask.cluster import (
     Stopwatch,
     in_background,
 )
-from distlearn._engines.dask.packing import Unreadable, pack, unpack
-from distlearn._engines.failures import STOPPED, Failure, combine
+from distlearn._engines.dask.packing import pack
+from distlearn._engines.failures import STOPPED, combine_failures
+from distlearn._network.codec import CodecError
 from distlearn._network.graph import Network
+from distlearn._program.requests import ANSWER_CODEC, Failure
+from distlearn._rows.site_data import Loader
 from distlearn._utils.checks import list_names
 
 CALLS_AT_ONCE = 64  # each holds a connection, and the client and the scheduler have 512
@@ -33,15 +37,25 @@ LAST_REPORTS = 10  # seconds at most that an error is held back, as other sites 
 _current_client_lock = threading.Lock()  # `as_current` also changes Dask's global configuration
 
 
+Partition = tuple[object, object, object]  # a block of X, and its pieces of y and of the weights
+Expected = TypeVar("Expected")
+Value = TypeVar("Value")
+
+
+class EncodedJob(NamedTuple):
+    request: bytes
+    network: bytes = b""  # only for a fit
+    user_code: bytes = b""  # a pickled model and scorer, if one is the user's own
+
+
 class ActorPool:
     def __init__(self, client: Client) -> None:
         self.client, self._cluster = client, Cluster(client)
         self.refresh()
         self.hosts: dict[Hashable, str] = {}  # each agent's worker
-        self.on_heartbeat: Callable[[Hashable, int, bool, bool], None] = lambda *_: None
-        self._actors: dict[Hashable, Any] = {}
-        self._futures: list[Any] = []
-        self._stopping = False
+        self._actors: dict[Hashable, Actor] = {}
+        self._futures: list[Future] = []
+        self._job = 0  # the number of the latest
 
     def refresh(self) -> None:
         self.names = {address: each["name"] for address, each in self._cluster.workers().items()}
@@ -56,7 +70,7 @@ class ActorPool:
         persist = partial(self.client.persist, list(collections))
         return list(self._cluster.call(persist, "plan how to compute the rows", limit=BUSY_LIMIT))
 
-    def holders(self, futures: Sequence[Any]) -> list[str]:
+    def holders(self, futures: Sequence[Future]) -> list[str]:
         """The address of a worker that holds each finished future. `names` then has them all."""
         held = self._cluster.call(partial(self.client.who_has, list(futures)), "locate the rows")
         self.refresh()
@@ -65,81 +79,92 @@ class ActorPool:
             raise ConnectionError("A Dask worker that held some of the rows was lost. Try again.")
         return [min(addresses) for addresses in found]
 
-    def submit(self, function: Callable[..., Any], *args: Any, worker: str, **more: Any) -> Any:
+    def submit(
+        self, function: Callable[..., object], *args: object, worker: str, actor: bool = False
+    ) -> Future:
         self._cluster.import_on([worker])
-        options = {"workers": [worker], "pure": False, "priority": PRIORITY, **more}
-        submit = partial(self.client.submit, function, *args, **options)
+        submit = partial(
+            self.client.submit,
+            function,
+            *args,
+            workers=[worker],
+            pure=False,
+            priority=PRIORITY,
+            actor=actor,
+        )
         self._futures.append(self._cluster.call(submit, "accept a task"))
         return self._futures[-1]
 
-    def results(self, futures: Sequence[Any], workers: Iterable[str]) -> list[Any]:
+    def results(self, futures: Sequence[Future], workers: Iterable[str]) -> list[Any]:
         addresses = set(workers)
         self.settle(futures, addresses)
         return self._gather(futures, addresses)
 
-    def settle(self, futures: Sequence[Any], workers: Iterable[str]) -> None:
+    def settle(self, futures: Sequence[Future], workers: Iterable[str]) -> None:
         """Wait for tasks, which would wait for ever if they needed a worker that has gone."""
         self._cluster.settle(futures, set(workers))
 
-    def start(self, source: dict[Hashable, tuple[str, Any]]) -> None:
-        """Start an agent of each name, on the given worker, holding the given thing.
-
-        That is a function, or data in which each future is replaced by its value.
-        """
-        self.hosts.update({name: worker for name, (worker, _) in source.items()})
+    def start(
+        self,
+        agents: Mapping[Hashable, tuple[str, Loader | list[Partition]]],
+        min_rows: int | None = None,
+    ) -> None:
+        """Start an agent of each name, on the given worker. Loaders come with `min_rows`."""
+        self.hosts.update({name: worker for name, (worker, _) in agents.items()})
         workers, futures = set(self.hosts.values()), []
         self._cluster.import_on(workers)
-        for name, (worker, held) in source.items():
-            inputs: list[Any] = []
+        for name, (worker, source) in agents.items():
+            inputs: list[Future] = []
             what = f"The loader or data of site {list_names([name])}"
-            packed = pack(held, what, None if callable(held) else inputs)
-            arguments = packed, inputs, self._cluster.timeout
+            packed = pack(source, what, None if callable(source) else inputs)
+            arguments = packed, inputs, min_rows, self._cluster.timeout
             futures.append(self.submit(AgentActor, *arguments, worker=worker, actor=True))
         self.settle(futures, workers)
         # A handle talks through whichever client is current when it arrives.
         with _current_client_lock, self.client.as_current():
-            self._actors.update(zip(source, self._gather(futures, workers), strict=True))
+            self._actors.update(zip(agents, self._gather(futures, workers), strict=True))
 
-    def connect(self, network: Network) -> None:
-        """Give each agent the handles of its neighbours, and of no others."""
-        labels = [list_names([name]) for name in network.names]
-
-        def introduce(name: Hashable, actor: Any) -> Any:
-            agent = network.numbers[name]
-            peers = {j: self._actors[network.names[j]] for j in network.successors(agent)}
-            return actor.connect(agent, peers, labels)
-
-        self._call_all(introduce)
-
-    def work(
-        self, job: Callable[[SiteContext], Any], heartbeat: float = HEARTBEAT
-    ) -> dict[Hashable, Any]:
-        """Run a job at every agent. Return each one's result, or raise for all that failed."""
-        packed = pack(job, "The model or scorer")
-        # With many agents each call is shorter, so that all still have a turn in every pulse.
-        turn = heartbeat * CALLS_AT_ONCE / max(len(self._actors), CALLS_AT_ONCE)
-        started, results = set[Hashable](), dict[Hashable, Any]()
+    def run(
+        self,
+        job: EncodedJob,
+        names: Sequence[Hashable],
+        kind: type[Expected],
+        *,
+        network: Network | None = None,
+        should_stop: Callable[[Hashable, JobProgress], bool] = lambda *_: False,
+        heartbeat: float = HEARTBEAT,
+    ) -> dict[Hashable, Expected]:
+        """Run a job at these agents. Return each one's answer, or raise for all that failed."""
+        self._job += 1
+        if network is not None:
+            self._connect(network)
+        # With many agents each call is shorter, so that all still have a turn in every heartbeat.
+        turn = heartbeat * CALLS_AT_ONCE / max(len(names), CALLS_AT_ONCE)
+        started, answers, stopping = set[Hashable](), dict[Hashable, Expected](), False
         failures, first_failure = dict[Hashable, Failure](), float("inf")
 
-        def ask(name: Hashable, actor: Any) -> Any:
+        def ask(name: Hashable) -> BaseActorFuture[Status]:
             if name in started:
-                return actor.heartbeat(turn, self._stopping)
+                return self._actors[name].heartbeat(self._job, turn, stopping)
             started.add(name)
-            return actor.start(packed, turn)
+            return self._actors[name].start(self._job, *job, turn)
 
-        def ended(name: Hashable, reply: Status) -> bool:
-            nonlocal first_failure
-            self.on_heartbeat(name, reply.iterations, reply.finished, reply.exhausted)
-            if isinstance(reply.outcome, Failure):
-                failures[name], first_failure = reply.outcome, min(first_failure, time.monotonic())
-                self.stop()
-            elif reply.outcome is not None:
-                results[name] = reply.outcome
-            return reply.outcome is not None
+        def ended(name: Hashable, status: Status) -> bool:
+            nonlocal first_failure, stopping
+            iterations, finished, exhausted, encoded = status
+            stopping |= should_stop(name, JobProgress(iterations, finished, exhausted))
+            if encoded is None:
+                return False
+            if isinstance(answer := _read_answer(encoded, kind), Failure):
+                failures[name], first_failure = answer, min(first_failure, time.monotonic())
+                stopping = True
+            else:
+                answers[name] = answer
+            return True
 
         patience, remark = min(self._cluster.timeout, LAST_REPORTS), ""
         try:
-            self._call_all(ask, ended, lambda: time.monotonic() > first_failure + patience)
+            self._call_all(names, ask, ended, lambda: time.monotonic() > first_failure + patience)
             if _cut_off(failures):  # the cause may be a worker that has just died
                 time.sleep(HEARTBEAT)
                 self._cluster.check(self.hosts.values())
@@ -148,15 +173,19 @@ class ActorPool:
                 raise
             remark = str(error)
         if not failures:
-            return {name: _read_result(name, results[name]) for name in self._actors}
-        slow = [name for name in self._actors if name not in results and name not in failures]
+            return {name: answers[name] for name in names}
+        slow = [name for name in names if name not in answers and name not in failures]
         if slow and not remark:
             remark = f"Still at work, with no error so far: {list_names(slow)}."
-        raise combine({name: failures[name] for name in self._actors if name in failures}, remark)
+        raise combine_failures({name: failures[name] for name in names if name in failures}, remark)
 
-    def stop(self) -> None:
-        """Have the agents stop waiting for messages. They hear of it at their next pulse."""
-        self._stopping = True
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
         """Have Dask drop the actors, which stops them."""
@@ -168,23 +197,35 @@ class ActorPool:
             with suppress(ConnectionError):  # Dask drops all that a lost client held
                 self._cluster.call(cancel, "release the workers")
 
-    def _gather(self, futures: Sequence[Any], workers: set[str]) -> list[Any]:
+    def _gather(self, futures: Sequence[Future], workers: set[str]) -> list[Any]:
         gather = partial(self.client.gather, list(futures))
         return self._cluster.call(gather, "return the tasks' results", workers)
 
+    def _connect(self, network: Network) -> None:
+        """Give each agent the handles of its neighbours, and of no others."""
+        labels = [list_names([name]) for name in network.names]
+
+        def introduce(name: Hashable) -> BaseActorFuture[None]:
+            agent = network.numbers[name]
+            peers = {j: self._actors[network.names[j]] for j in network.successors(agent)}
+            return self._actors[name].connect(self._job, agent, peers, labels)
+
+        self._call_all(network.names, introduce)
+
     def _call_all(
         self,
-        ask: Callable[[Hashable, Any], Any],
-        ended: Callable[[Hashable, Any], bool] = lambda *_: True,
+        names: Iterable[Hashable],
+        ask: Callable[[Hashable], BaseActorFuture[Value]],
+        ended: Callable[[Hashable, Value], bool] = lambda *_: True,
         give_up: Callable[[], bool] = lambda: False,
     ) -> None:
         """Call each actor, a few at a time, again and again until its reply is the last."""
-        queue, calls = deque(self._actors), dict[Hashable, tuple[Any, Stopwatch]]()
+        queue, calls = deque(names), dict[Hashable, tuple[BaseActorFuture[Value], Stopwatch]]()
         waited, last_check, timeout = Stopwatch(), 0.0, self._cluster.timeout
         while (queue or calls) and not give_up():
             while queue and len(calls) < CALLS_AT_ONCE:
                 name = queue.popleft()
-                calls[name] = self._reach(name, partial(ask, name, self._actors[name])), Stopwatch()
+                calls[name] = self._reach(name, partial(ask, name)), Stopwatch()
             time.sleep(min(0.001 + (now := waited.read()) / 50, 0.02))
             for name, (call, unanswered) in list(calls.items()):
                 # Dask never completes a call that fails in any way but a broken connection.
@@ -197,7 +238,7 @@ class ActorPool:
                 last_check = now
                 self._cluster.check(self.hosts.values())
 
-    def _reach(self, name: Hashable, step: Callable[[], Any]) -> Any:
+    def _reach(self, name: Hashable, step: Callable[[], Value]) -> Value:
         """Take a step of a call to an actor. If it fails, find out what has gone."""
         try:
             return step()
@@ -209,11 +250,12 @@ class ActorPool:
 
 def _cut_off(failures: dict[Hashable, Failure]) -> bool:
     """Whether lost connections are all that went wrong."""
-    return {each.kind for each in failures.values() if each != STOPPED} == {ConnectionError}
+    return {each.kind for each in failures.values() if each != STOPPED} == {"connection"}
 
 
-def _read_result(name: Hashable, packed: bytes) -> Any:
-    try:
-        return unpack(packed, f"the result from site {list_names([name])}")
-    except Unreadable as error:
-        raise RuntimeError(f"At the client: {error}") from error.__cause__
+def _read_answer(encoded: bytes, kind: type[Expected]) -> Expected | Failure:
+    with suppress(CodecError):
+        if isinstance(answer := ANSWER_CODEC.decode(encoded), (kind, Failure)):
+            return answer
+    message = "Its answer cannot be read. Install the same release of distlearn on all hosts."
+    return Failure(kind="runtime", message=message)

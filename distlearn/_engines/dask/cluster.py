@@ -6,14 +6,15 @@ import pkgutil
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypedDict, TypeVar
 
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client
+from distributed import Future as DaskFuture
 
 from distlearn._engines.dask.progress import Progress, progress_of
 
@@ -23,6 +24,14 @@ BUSY_LIMIT = 20  # timeouts for what a healthy but loaded machine may be slow to
 SETTING = "Dask's distributed.comm.timeouts.connect"
 
 Value = TypeVar("Value")
+
+
+class WorkerInfo(TypedDict):
+    """What is read here of the scheduler's record of a worker."""
+
+    name: Hashable
+    status: str
+    last_seen: float
 
 
 class Stopwatch:
@@ -56,12 +65,12 @@ class Cluster:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.timeout = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
-        self._names: dict[str, Any] = {}  # of lost workers too
-        self._states: dict[tuple[str, str], tuple[Any, Stopwatch]] = {}
+        self._names: dict[str, Hashable] = {}  # of lost workers too
+        self._states: dict[tuple[str, str], tuple[object, Stopwatch]] = {}
         self._imported: set[str] = set()
         self._scheduler_imported = False
 
-    def workers(self) -> dict[str, Any]:
+    def workers(self) -> dict[str, WorkerInfo]:
         """Ask the scheduler. `scheduler_info` may answer from a cache that lists only a few."""
         self._check_client()
         answer = in_background(
@@ -173,7 +182,7 @@ class Cluster:
             )
         self._imported.update(cold)
 
-    def settle(self, futures: Sequence[Any], workers: Collection[str]) -> None:
+    def settle(self, futures: Sequence[DaskFuture], workers: Collection[str]) -> None:
         """Wait for tasks for as long as they, or the tasks that they need, are being run."""
         waited, idle, last_check, last_look, n_left = Stopwatch(), Stopwatch(), 0.0, 0.0, 0
         while not self._finished(futures, workers):
@@ -189,13 +198,13 @@ class Cluster:
                     raise self._stalled(progress)
             time.sleep(min(0.001 + now / 50, 0.02))
 
-    def _finished(self, futures: Sequence[Any], workers: Collection[str]) -> bool:
+    def _finished(self, futures: Sequence[DaskFuture], workers: Collection[str]) -> bool:
         for future in futures:
             if future.status in ("error", "cancelled"):
                 self.call(future.result, "report a task's error", workers)
         return all(future.status == "finished" for future in futures)
 
-    def _progress(self, futures: Sequence[Any]) -> Progress:
+    def _progress(self, futures: Sequence[DaskFuture]) -> Progress:
         self.import_on([])
         ask = partial(self.client.run_on_scheduler, progress_of, [each.key for each in futures])
         return Progress(*self.call(ask, "report on the job's tasks"))
@@ -216,7 +225,7 @@ class Cluster:
             "Start one, and wait for it with client.wait_for_workers."
         )
 
-    def _unchanged(self, address: str, field: str, value: Any) -> bool:
+    def _unchanged(self, address: str, field: str, value: object) -> bool:
         """Whether it has had this value for a timeout. The scheduler's clock may differ."""
         if (known := self._states.get((address, field))) is None or known[0] != value:
             known = self._states[address, field] = value, Stopwatch()

@@ -1,75 +1,115 @@
-"""Run a plan on agents that hold their rows already, and put their results together."""
+"""The engine whose agents are actors on Dask workers."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from itertools import cycle
+from typing import Self
 
 import numpy as np
+from distributed import Client
 
-from distlearn._engines.agent import FitReport, Part
-from distlearn._engines.dask.actor_pool import ActorPool
+from distlearn._engines.agent import JobProgress, combine_reports
+from distlearn._engines.dask.actor_pool import ActorPool, EncodedJob, Partition
 from distlearn._engines.dask.cluster import HEARTBEAT
+from distlearn._engines.dask.packing import pack
+from distlearn._engines.engine import Engine
 from distlearn._engines.fault_schedule import FaultSchedule
-from distlearn._engines.history import HistoryRecorder, RunResult, combine_results, disagreement
+from distlearn._engines.history import HistoryRecorder, RunResult
+from distlearn._engines.network_record import INJECTABLE, NETWORK_CODEC, NetworkRecord
 from distlearn._network.graph import Network
-from distlearn._network.traffic import Traffic
-from distlearn._program.fit import Plan
+from distlearn._program.requests import (
+    REQUEST_CODEC,
+    DescribeRequest,
+    Description,
+    FitReport,
+    FitRequest,
+    ScoreRequest,
+    SiteScore,
+)
+from distlearn._program.score import UserScorer
+from distlearn._rows.site_data import Loader
 from distlearn._utils.checks import list_names
-from distlearn.backends._base import StopReason
-
-REAL_FAULTS = frozenset({"loss", "burst", "duplicate"})
 
 
-def run_on_workers(
-    actor_pool: ActorPool,
-    plan: Plan,
-    network: Network,
-    fault_schedule: FaultSchedule,
-    rng: np.random.Generator,
-    recorder: HistoryRecorder,
-) -> RunResult:
-    if simulated := (fault_schedule.in_use() or frozenset()) - REAL_FAULTS:
-        raise ValueError(
-            f"The faults {list_names(sorted(simulated))} exist only in the simulator. On Dask, "
-            f"Faults may use {list_names(sorted(REAL_FAULTS))}."
+class DaskEngine(Engine):
+    def __init__(self, pool: ActorPool) -> None:
+        """The pool's agents are the sites."""
+        self._pool, self._sites = pool, list(pool.hosts)
+
+    @classmethod
+    def at_sites(cls, client: Client, loaders: Mapping[Hashable, Loader], min_rows: int) -> Self:
+        """Start an agent at each named worker, with that site's loader."""
+        pool = ActorPool(client)
+        hosts = {site: at for site in loaders if (at := pool.address_of(site))}
+        if absent := [site for site in loaders if site not in hosts]:
+            raise ValueError(
+                f"No Dask worker is named {list_names(absent)}. The cluster has "
+                f"{list_names(pool.names.values(), most=30) or 'none'}. Start one with "
+                "`dask worker --name`, or leave the site out with select."
+            )
+        with pool.closed_on_error():
+            pool.start({site: (hosts[site], load) for site, load in loaders.items()}, min_rows)
+        return cls(pool)
+
+    @classmethod
+    def at_partitions(cls, pool: ActorPool, held: Mapping[str, list[Partition]]) -> Self:
+        """Start an agent at each of these addresses, with the partitions that are there."""
+        # Shorter names come first, so that worker 10 follows worker 9.
+        workers = sorted(held, key=lambda at: (len(str(pool.names[at])), str(pool.names[at])))
+        pool.start({pool.names[at]: (at, held[at]) for at in workers})
+        return cls(pool)
+
+    def describe(self, request: DescribeRequest) -> dict[Hashable, Description]:
+        return self._pool.run(EncodedJob(REQUEST_CODEC.encode(request)), self._sites, Description)
+
+    def score(
+        self, request: ScoreRequest, user_scorer: UserScorer | None = None
+    ) -> dict[Hashable, SiteScore]:
+        code = pack(tuple(user_scorer), "The model or scorer") if user_scorer else b""
+        job = EncodedJob(REQUEST_CODEC.encode(request), user_code=code)
+        return self._pool.run(job, self._sites, SiteScore)
+
+    def fit(
+        self,
+        request: FitRequest,
+        *,
+        network: Network,
+        fault_schedule: FaultSchedule,
+        rng: np.random.Generator,
+        recorder: HistoryRecorder,
+    ) -> RunResult:
+        if simulated := (fault_schedule.in_use() or frozenset()) - INJECTABLE:
+            raise ValueError(
+                f"The faults {list_names(sorted(simulated))} exist only in the simulator. On Dask, "
+                f"Faults may use {list_names(sorted(INJECTABLE))}."
+            )
+        record = NetworkRecord.of(network, fault_schedule, rng)
+        job = EncodedJob(REQUEST_CODEC.encode(request), NETWORK_CODEC.encode(record))
+        self._start_relays(network)
+        finished: set[Hashable] = set()
+
+        def should_stop(name: Hashable, progress: JobProgress) -> bool:
+            recorder.show(progress.iterations)
+            if progress.finished:
+                finished.add(name)
+            return progress.exhausted or len(finished) == network.n_agents
+
+        reports = self._pool.run(
+            job,
+            network.names,
+            FitReport,
+            network=network,
+            should_stop=should_stop,
+            # Peers go on until they are told to stop, so they are asked more often.
+            heartbeat=HEARTBEAT / 5 if request.asynchronous else HEARTBEAT,
         )
-    workers = list(actor_pool.hosts.values())
-    relays = [name for name in network.names if name not in actor_pool.hosts]
-    actor_pool.start(
-        {
-            name: (actor_pool.address_of(name) or workers[i % len(workers)], [])
-            for i, name in enumerate(relays)
-        }
-    )
-    actor_pool.connect(network)
-    finished: set[Hashable] = set()
+        return combine_reports(list(reports.values()), recorder)
 
-    def on_heartbeat(name: Hashable, iterations: int, done: bool, exhausted: bool) -> None:
-        recorder.show(iterations)
-        if done:
-            finished.add(name)
-        if exhausted or len(finished) == network.n_agents:
-            actor_pool.stop()
+    def close(self) -> None:
+        self._pool.close()
 
-    actor_pool.on_heartbeat = on_heartbeat
-    part = Part(plan, network, fault_schedule, int(rng.integers(2**31)))
-    by_name = actor_pool.work(part, HEARTBEAT / 5 if plan.asynchronous else HEARTBEAT)
-    return _combine([by_name[name] for name in network.names], recorder)
-
-
-def _combine(runs: list[FitReport], recorder: HistoryRecorder) -> RunResult:
-    for entries in zip(*(run.entries for run in runs), strict=False):
-        rounds, n_bytes, objective, user_x = zip(*entries, strict=True)
-        apart = 0.0 if user_x[0] is None else disagreement(np.array(user_x))
-        recorder.add_row(round(np.mean(rounds)), sum(n_bytes), sum(objective), apart)
-    leader = max(
-        range(len(runs)), key=lambda i: (runs[i].result.x is not None, len(runs[i].entries))
-    )
-    result = combine_results(dict(enumerate(run.result for run in runs)), leader, len(runs))
-    if result.x is None:
-        raise ConnectionError(
-            "The agents did not get past the set-up, as too few of their packets arrived within "
-            "max_rounds. Raise max_rounds, or lower Faults.loss."
-        )
-    if not all(run.complete for run in runs):
-        result.stop_reason = StopReason.MAX_ROUNDS
-    mean_rounds = round(np.mean([run.traffic.rounds for run in runs]))
-    return recorder.finish(result, Traffic(mean_rounds, sum(run.traffic.bytes for run in runs)))
+    def _start_relays(self, network: Network) -> None:
+        pool = self._pool
+        workers = [pool.hosts[site] for site in self._sites]
+        if relays := [name for name in network.names if name not in pool.hosts]:
+            hosts = [pool.address_of(name) or at for name, at in zip(relays, cycle(workers))]
+            pool.start({name: (at, []) for name, at in zip(relays, hosts, strict=True)})

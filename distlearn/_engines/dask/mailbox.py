@@ -4,45 +4,36 @@ import queue
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+
+from distributed import BaseActorFuture
+
+from distlearn._engines.transport import Envelope, Stopped, Unreachable
 
 PAUSE = 0.05  # seconds between looks at whether to give up
 # These are in timeouts. They exceed one, so that the client can first name a frozen worker.
 NEIGHBOUR_LIMIT, CLIENT_LIMIT = 2, 4
 
 
-class Stopped(Exception):
-    """The client has ended the job."""
-
-
-class Unreachable(ConnectionError):
-    pass
-
-
-class Envelope(NamedTuple):
-    sender: int
-    number: int  # calls may overtake each other
-    content: bytes
+Post = Callable[[int, int, bytes], BaseActorFuture[None]]  # It takes the fields of an envelope.
 
 
 class Mailbox:
+    """The `JobTransport` of one job."""
+
     def __init__(self, timeout: float) -> None:
         self.timeout, self.stopped = timeout, threading.Event()
         self.client_heard = time.monotonic()
         self.inbox: queue.SimpleQueue[Envelope] = queue.SimpleQueue()
         self._early: dict[tuple[int, int], bytes] = {}
         self._sent, self._read = Counter[int](), Counter[int]()
-        self._unconfirmed: deque[tuple[int, float, Any]] = deque()
+        self._unconfirmed: deque[tuple[int, float, BaseActorFuture[None]]] = deque()
 
-    def connect(
-        self, agent: int, posts: dict[int, Callable[[Envelope], Any]], names: Sequence[str]
-    ) -> None:
+    def connect(self, agent: int, posts: Mapping[int, Post], names: Sequence[str]) -> None:
         self.agent, self._posts, self._names = agent, posts, names
 
     def send(self, target: int, data: bytes) -> None:
-        envelope = Envelope(self.agent, self._sent[target], data)
-        receipt = self._posts[target](envelope)
+        receipt = self._posts[target](self.agent, self._sent[target], data)
         self._sent[target] += 1
         self._unconfirmed.append((target, time.monotonic(), receipt))
 

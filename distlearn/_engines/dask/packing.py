@@ -1,4 +1,4 @@
-"""Pickle what crosses between machines here, and give Dask only bytes.
+"""Pickle the user's own code and data here, and give Dask only bytes. All else uses a codec.
 
 Dask unpickles in a worker's event loop. A failure there kills the worker or loses the call, and
 a slow import stops its heartbeats.
@@ -11,9 +11,7 @@ from typing import Any
 import cloudpickle
 from distributed import Future
 
-
-class Unreadable(RuntimeError):
-    """Its message names at most a module, so it may leave the site where it was raised."""
+from distlearn._engines.failures import SiteError
 
 
 class _FuturesAside(cloudpickle.Pickler):
@@ -21,7 +19,7 @@ class _FuturesAside(cloudpickle.Pickler):
         super().__init__(file)
         self.futures = futures
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         if not isinstance(value, Future):
             return None
         self.futures.append(value)
@@ -29,15 +27,15 @@ class _FuturesAside(cloudpickle.Pickler):
 
 
 class _ValuesBack(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO, values: list[Any]) -> None:
+    def __init__(self, file: io.BytesIO, values: list[object]) -> None:
         super().__init__(file)
         self.values = values
 
-    def persistent_load(self, place: int) -> Any:
+    def persistent_load(self, place: int) -> object:
         return self.values[place]
 
 
-def pack(value: Any, what: str, futures: list[Future] | None = None) -> bytes:
+def pack(value: object, what: str, futures: list[Future] | None = None) -> bytes:
     """Pickle at the client. Futures are moved to `futures`, if given, for Dask to resolve."""
     file = io.BytesIO()
     try:
@@ -50,16 +48,16 @@ def pack(value: Any, what: str, futures: list[Future] | None = None) -> bytes:
     return file.getvalue()
 
 
-def unpack(packed: bytes, what: str, values: list[Any] | None = None) -> Any:
+def unpack(packed: bytes, what: str, values: list[object] | None = None) -> Any:
     """`values` take the places of the futures that `pack` set aside."""
     try:
         return _ValuesBack(io.BytesIO(packed), values or []).load()
     except ModuleNotFoundError as error:
-        raise Unreadable(
+        raise SiteError(
             f"It lacks the module {error.name!r}, which {what} needs. Install it there."
         ) from error
     except Exception as error:
-        raise Unreadable(
+        raise SiteError(
             f"It could not unpickle {what} ({type(error).__name__}). Install the same versions "
             "of Python and of every package on all hosts."
         ) from error

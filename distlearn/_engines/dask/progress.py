@@ -1,7 +1,9 @@
 """What unfinished tasks are waiting for. This runs on the scheduler, as only it knows."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from distributed import Scheduler
 
 
 class Progress(NamedTuple):
@@ -16,7 +18,7 @@ class Progress(NamedTuple):
         return self.n_left > 0 and not self.awaited
 
 
-def progress_of(keys: Iterable[Hashable], dask_scheduler: Any) -> Progress:
+def progress_of(keys: Iterable[Hashable], dask_scheduler: Scheduler) -> Progress:
     tasks, workers = dask_scheduler.tasks, set(dask_scheduler.workers.values())
     left = {tasks[key] for key in keys if key in tasks and tasks[key].state != "memory"}
     unvisited, running, queued = list(left), False, False

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def simulated_load(n_agents: int, n_links: int = 0) -> Load:
 
 def simulate(
     plan: Plan,
-    data: Sequence[Any],
+    data: Sequence[object],
     *,
     network: Network,
     fault_schedule: FaultSchedule,
@@ -64,7 +63,7 @@ def simulate(
 
 
 def _simulate_rounds(
-    plan: Plan, network: Network, everyone: Batch[Any], recorder: HistoryRecorder
+    plan: Plan, network: Network, everyone: Batch[object], recorder: HistoryRecorder
 ) -> RunResult:
     link, job, oracle = BatchLink(network), FitJob(plan, everyone), None
     for x, values, _ in run_in_rounds(job, link):

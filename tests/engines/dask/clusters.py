@@ -3,10 +3,11 @@
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import dask
 import numpy as np
+import pytest
 from distributed import Client, LocalCluster
 
 from distlearn import Federation
@@ -29,6 +30,22 @@ def start(n_workers, **options):
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+_shared, _clients = ExitStack(), []
+
+
+@pytest.fixture
+def client():
+    """Four worker processes, which consecutive tests share because they are slow to start."""
+    if not _clients:
+        _clients.append(_shared.enter_context(start(4)))
+        _shared.callback(_clients.clear)
+    return _clients[0]
+
+
+def close_shared_cluster():
+    _shared.close()
 
 
 def federate(client, X, y, n_sites=4):
@@ -77,7 +94,7 @@ def count_agents(client, idle_too=False):
         threads = [each for each in threading.enumerate() if each.name.startswith("distlearn")]
         if idle_too:
             return len(threads) + len(actors)
-        return min(len(threads), sum(actor._context.iterations > 0 for actor in actors))
+        return min(len(threads), sum(actor._context.progress.iterations > 0 for actor in actors))
 
     return sum(client.run(count).values())
 

@@ -1,11 +1,9 @@
-"""Tests that need a cluster of their own."""
+"""Workers that die, TLS, and what crosses the connections."""
 
 import os
 import signal
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager
 
 import dask
 import dask.array as da
@@ -15,49 +13,49 @@ from distributed import Security
 
 from distlearn import DistributedLogisticRegression, Federation
 from distlearn.backends import NRC
-from tests.engines.dask.clusters import assert_nothing_left, federate, start
+from tests.engines.dask.clusters import (
+    assert_nothing_left,
+    begin,
+    count_agents,
+    federate,
+    start,
+    wait_until,
+)
 from tests.oracles import classification, error, pooled_logistic
 
 X, y = classification(400)
 
 
-@contextmanager
-def signal_in_mid_fit(client, worker, number):
-    process = dict(client.run(lambda dask_worker: (dask_worker.name, os.getpid())).values())[worker]
-    timer = threading.Timer(2, os.kill, (process, number))
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.join()
-        if number == signal.SIGSTOP:
-            os.kill(process, signal.SIGCONT)
-
-
 def test_a_frozen_or_killed_worker_is_named():
-    endless = DistributedLogisticRegression(tol=0, max_iter=10**9)
-    with start(3) as client:
-        federation, _ = federate(client, X, y, 3)
+    def fit_with_signal(worker, number):
+        endless = DistributedLogisticRegression(tol=0, max_iter=10**9)
+        finish = begin(endless.fit, federation)
+        wait_until(lambda: count_agents(client) == 2)
+        os.kill(processes[worker], number)
+        finish()
+
+    with start(2) as client:
+        federation, _ = federate(client, X, y, 2)
+        processes = dict(client.run(lambda dask_worker: (dask_worker.name, os.getpid())).values())
         DistributedLogisticRegression().fit(federation)
-        with (
-            dask.config.set({"distributed.comm.timeouts.connect": "4s"}),
-            signal_in_mid_fit(client, 1, signal.SIGSTOP),
-            pytest.raises(TimeoutError, match=r"worker 1 .* silent for 4 s"),
-        ):
-            endless.fit(federation)
+        try:
+            with (
+                dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
+                pytest.raises(TimeoutError, match=r"worker 1 .* silent for 3 s"),
+            ):
+                fit_with_signal(1, signal.SIGSTOP)
+        finally:
+            os.kill(processes[1], signal.SIGCONT)
         assert_nothing_left(client)
-        with (
-            signal_in_mid_fit(client, 2, signal.SIGKILL),
-            pytest.raises(ConnectionError, match=r"worker 2 .* was lost"),
-        ):
-            endless.fit(federation)
-        client.wait_for_workers(3)
+        with pytest.raises(ConnectionError, match=r"worker 0 .* was lost"):
+            fit_with_signal(0, signal.SIGKILL)
+        client.wait_for_workers(2)
         assert_nothing_left(client)
         assert error(DistributedLogisticRegression().fit(federation), pooled_logistic(X, y)) < 1e-6
 
 
 def test_over_tls():
-    with start(2, security=Security.temporary(), protocol="tls") as client:
+    with start(2, processes=False, security=Security.temporary(), protocol="tls") as client:
         assert all(address.startswith("tls://") for address in client.nthreads())
         model = DistributedLogisticRegression().fit(federate(client, X, y, 2)[0])
     assert error(model, pooled_logistic(X, y)) < 1e-6
@@ -87,7 +85,7 @@ def count_bytes_received():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_rows_stay_put(monkeypatch):
+def test_rows_stay_put(client, monkeypatch):
     from distributed.comm import tcp
 
     monkeypatch.setattr(tcp, "from_frames", tcp.from_frames)
@@ -97,15 +95,14 @@ def test_rows_stay_put(monkeypatch):
             return np.array([count_bytes_received(), *client.run(count_bytes_received).values()])
 
         before = counts()
-        loaders = {i: lambda i=i: classification(n_rows, 40, seed=i) for i in range(3)}
+        loaders = {i: lambda i=i: classification(n_rows, 40, seed=i) for i in range(4)}
         federation = Federation(client, loaders)
         model = DistributedLogisticRegression(backend=NRC(averaging="chebyshev"), topology="ring")
         federation.score(model.set_params(tol=0, max_iter=5).fit(federation))
         return counts() - before
 
-    with start(3) as client:
-        traffic(500)
-        few, many = traffic(500), traffic(50_000)
+    traffic(500)
+    few, many = traffic(500), traffic(50_000)
     assert few.min() > 50_000  # the counter does see the messages
     assert (many - few).max() < 25_000  # half a byte for each row of one site
 

@@ -10,11 +10,20 @@ import threading
 import time
 import traceback
 import types
+from contextlib import closing
+from functools import partial
 
+import numpy as np
 import pytest
+from sklearn.pipeline import make_pipeline
 
 from distlearn import DistributedLogisticRegression, Federation
 from distlearn._engines.dask.actor_pool import ActorPool
+from distlearn._engines.dask.engine import DaskEngine
+from distlearn._engines.fault_schedule import FaultSchedule
+from distlearn._engines.history import HistoryRecorder
+from distlearn._program.requests import ANSWER_CODEC, REQUEST_CODEC, DescribeRequest, FitRequest
+from distlearn.backends import NRC
 from tests.engines.dask.clusters import (
     TIMEOUT,
     assert_nothing_left,
@@ -22,19 +31,12 @@ from tests.engines.dask.clusters import (
     count_agents,
     federate,
     short_timeout,
-    start,
     wait_until,
 )
 from tests.oracles import classification, error, pooled_logistic
 
 X, y = classification(200)
 SECRET = "secret_31415"
-
-
-@pytest.fixture(scope="module")
-def client():
-    with start(2) as client:
-        yield client
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +80,8 @@ def test_a_scorer_or_model_whose_module_a_worker_lacks(client, only_here):
         begin(federation.score, model, only_here.function)()
     model.note_ = only_here.Label()
     with pytest.raises(RuntimeError, match=message):
-        begin(federation.score, model)()
+        begin(federation.score, make_pipeline(model))()
+    assert len(begin(federation.score, model)()) == 2  # Only its arrays are sent.
 
 
 def test_what_cannot_be_pickled(client):
@@ -89,26 +92,26 @@ def test_what_cannot_be_pickled(client):
         fit(with_loader(client, lambda: lock))
 
 
-def test_held_data_and_results_that_cannot_be_read(client, only_here):
-    def made_there(context):
-        module = sys.modules["only_there"] = types.ModuleType("only_there")
-        exec("class Result: pass", vars(module))
-        return module.Result()
+def test_partitions_requests_and_answers_that_cannot_be_read(client, only_here, monkeypatch):
+    def describe(table):
+        pool = ActorPool(client)
+        held = {pool.address_of(0): [(table, [(y, 0, len(y))], None)]}
+        with closing(DaskEngine.at_partitions(pool, held)) as engine:
+            return begin(engine.describe, DescribeRequest(labels=True))()[0]
 
-    actor_pool = ActorPool(client)
-    try:
-        worker = actor_pool.address_of(0)
-        actor_pool.start({"a": (worker, [[client.submit(abs, -3), 4]])})
-        assert actor_pool.work(lambda context: context.held) == {"a": [[3, 4]]}
-        with pytest.raises(RuntimeError, match=r"client: It lacks the module 'only_there'"):
-            begin(actor_pool.work, made_there)()
-        with pytest.raises(RuntimeError, match="site 'a': Its code raised TypeError"):
-            begin(actor_pool.work, lambda context: threading.Lock())()
-        actor_pool.start({"b": (worker, [only_here.Label()])})
-        with pytest.raises(RuntimeError, match=r"^At site 'b': It lacks the module 'only_here'"):
-            begin(actor_pool.work, lambda context: None)()
-    finally:
-        actor_pool.close()
+    assert describe(client.submit(lambda: X)).n_rows == len(X)
+    with pytest.raises(RuntimeError, match=r"^At site 0: It lacks the module 'only_here'"):
+        describe(only_here.Label())
+    decode = ANSWER_CODEC.decode
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(RuntimeError, match="site 0: Its answer cannot be read"),
+    ):
+        patch.setattr(ANSWER_CODEC, "decode", lambda data: decode(data[:-1]))
+        describe(X)
+    monkeypatch.setattr(REQUEST_CODEC, "encode", lambda request: b"no request")
+    with pytest.raises(RuntimeError, match="site 0: A message is malformed"):
+        describe(X)
 
 
 def raising(error):
@@ -180,25 +183,32 @@ def test_every_site_that_fails_is_named_with_its_cause(client):
 
 
 def test_sites_that_were_only_stopped_or_are_slow_are_not_blamed(client, tmp_path):
-    def job(context):
-        if context.held == "waits":
-            while True:
-                context.mailbox.collect(0.01)
-        while context.held == "slow" and not (tmp_path / "go").exists():
+    def load(site):
+        while site == 2 and not (tmp_path / "go").exists():
             time.sleep(0.01)
-        return 1 / 0
+        return (X, y) if site in (0, 2) else 1 / 0
 
+    # With no request before the fit, site 0 is waiting for its neighbours when they fail.
+    model = DistributedLogisticRegression(
+        n_agents=4, topology="ring", backend=NRC(averaging="tree")
+    )
+    plan, network, *_ = model._attempt(X, y)
     with short_timeout():
-        actor_pool = ActorPool(client)
+        engine = DaskEngine.at_sites(client, {i: lambda i=i: load(i) for i in range(4)}, 10)
+    fit = partial(
+        engine.fit,
+        network=network,
+        fault_schedule=FaultSchedule(None, network),
+        rng=np.random.default_rng(0),
+        recorder=HistoryRecorder(),
+    )
     try:
-        roles = {"a": "waits", "b": "fails", "c": "slow", "d": "fails"}
-        actor_pool.start({name: (actor_pool.address_of(0), role) for name, role in roles.items()})
         with pytest.raises(RuntimeError) as caught:
-            begin(actor_pool.work, job, 0.05)()
+            begin(fit, FitRequest.of(plan, None))()
     finally:
         (tmp_path / "go").touch()
-        actor_pool.close()
-    caught.match(r"^At site 'b': .*ZeroDivisionError.* site 'd'\.\nStill at work.*: 'c'\.$")
+        engine.close()
+    caught.match(r"^At site 1: .*ZeroDivisionError.* site 3\.\nStill at work.*: 2\.$")
 
 
 @pytest.mark.parametrize("lacking", [False, True])

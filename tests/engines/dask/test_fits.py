@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -21,18 +22,17 @@ from sklearn.metrics import roc_auc_score
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults, Federation
 from distlearn.backends import GDC, JC, NRC
-from tests.engines.dask.clusters import assert_nothing_left, federate, start
+from tests.engines.dask.clusters import (
+    assert_nothing_left,
+    count_agents,
+    federate,
+    wait_until,
+)
 from tests.oracles import BACKENDS, classification, error, pooled_logistic, regression
 
 X, y = classification(400)
 FRAME = pd.DataFrame(X, columns=list("abcd"))
 SECRET = "Secret 31415"
-
-
-@pytest.fixture(scope="module")
-def client():
-    with start(4) as client:
-        yield client
 
 
 @pytest.fixture(params=["spambase", "housing"])
@@ -213,8 +213,18 @@ def test_two_fits_at_once(client):
 @pytest.mark.parametrize("backend", ["nrc", NRC(averaging="push-sum")], ids=str)
 def test_ctrl_c_leaves_nothing_running(client, backend):
     federation, _ = federate(client, X, y)
-    threading.Timer(1.5, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        DistributedLogisticRegression(backend=backend, tol=0, max_iter=10**9).fit(federation)
+
+    def interrupt():
+        wait_until(lambda: count_agents(client) == 4)
+        _thread.interrupt_main()
+
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Thread(target=interrupt).start()
+        with pytest.raises(KeyboardInterrupt):
+            DistributedLogisticRegression(backend=backend, tol=0, max_iter=10**9).fit(federation)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert_nothing_left(client)
     assert DistributedLogisticRegression().fit(federation).converged_

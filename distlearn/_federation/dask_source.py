@@ -1,0 +1,39 @@
+"""Start an engine on the workers that hold a Dask collection."""
+
+from collections import defaultdict
+from typing import Any
+
+from distlearn._federation.blocks import spans
+from distlearn._federation.federation import MISSING_EXTRA
+from distlearn._rows.columns import read_targets
+
+try:
+    from distributed import Client
+except ImportError as error:
+    raise ImportError(MISSING_EXTRA) from error
+
+from distlearn._engines.dask.actor_pool import ActorPool, Partition
+from distlearn._engines.dask.engine import DaskEngine
+
+
+def open_partitions(X: Any, y: Any, weights: Any) -> DaskEngine:
+    pool = ActorPool(_current_client())
+    if X.ndim != 2 or not X.shape[1] > 0:
+        raise ValueError("X must be a two-dimensional Dask collection with a known width.")
+    if y is None:
+        read_targets(y, 0, labels=False)
+    with pool.closed_on_error():
+        held = defaultdict[str, list[Partition]](list)
+        for span in spans(pool, X, y, weights):
+            held[span.worker].append((span.block, span.targets, span.weights))
+        return DaskEngine.at_partitions(pool, held)
+
+
+def _current_client() -> Client:
+    try:
+        return Client.current()
+    except ValueError:
+        raise ValueError(
+            "Fitting a Dask collection needs a client. Start one with "
+            "`from dask.distributed import Client; client = Client()`, or pass X.compute()."
+        ) from None

@@ -1,0 +1,21 @@
+"""The job that says what a site's table holds."""
+
+from distlearn._network.link import Link
+from distlearn._program.job import Job, JobSteps
+from distlearn._program.requests import DescribeRequest, Description
+from distlearn._rows.names import from_tokens
+from distlearn._rows.site_data import SiteData
+
+
+class DescribeJob(Job[Description]):
+    def __init__(self, request: DescribeRequest, data: SiteData) -> None:
+        self._request, self._data = request, data
+
+    def steps(self, link: Link | None) -> JobSteps:
+        """A layout is the site's own, so it needs no step."""
+        labels, columns = self._request.labels, from_tokens(self._request.columns)
+        self._layout = self._data.layout(labels=labels, columns=columns)
+        yield from ()
+
+    def result(self) -> Description:
+        return Description.of(self._layout)

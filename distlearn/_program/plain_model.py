@@ -1,0 +1,79 @@
+"""A fitted model as plain arrays, and the predictions that follow from its margins."""
+
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+
+from distlearn._costs.losses import LOSSES
+from distlearn._costs.losses.base import Loss
+from distlearn._program.labels import OTHER, dtype_token, label_token, read_classes
+from distlearn._rows.features import VALUES_AT_ONCE
+from distlearn._utils.arrays import Array
+
+
+class PlainModel(Struct, frozen=True, kw_only=True):
+    slopes: Array  # a row for each margin
+    intercepts: Array
+    loss: str  # its name in the register
+    loss_parameters: dict[str, float]
+    labels: tuple[str, ...]  # from `class_tokens`; empty for a regressor
+
+    def margins(self, features: Any) -> Array:
+        """A few rows at a time, so that a frame is never converted whole."""
+        n_rows, n_columns = features.shape
+        step = max(VALUES_AT_ONCE // n_columns, 512)
+        blocks = [features[at : at + step] @ self.slopes.T for at in range(0, n_rows, step)]
+        return np.concatenate(blocks) + self.intercepts
+
+    def predictor(self) -> "MarginClassifier | MarginRegressor":
+        """An estimator for scikit-learn's scorers. Its X is the result of `margins`."""
+        loss = LOSSES[self.loss](**self.loss_parameters)
+        if not self.labels:
+            return MarginRegressor(loss)
+        dtype, *labels = self.labels
+        # They are read one by one, as they must keep the order of the margins.
+        return MarginClassifier(
+            loss, np.concatenate([read_classes([dtype, each]) for each in labels])
+        )
+
+
+def class_tokens(classes: Array) -> tuple[str, ...] | None:
+    """The classes' type and then each class, or None if one of them has no plain form."""
+    labels = [label_token(label) for label in classes]
+    return None if any(each[0] == OTHER for each in labels) else (dtype_token(classes), *labels)
+
+
+class MarginClassifier(ClassifierMixin, BaseEstimator):
+    def __init__(self, loss: Loss, classes: Array) -> None:
+        self.loss, self.classes = loss, classes
+
+    @property
+    def classes_(self) -> Array:
+        return self.classes
+
+    def decision_function(self, margins: Array) -> Array:
+        return decision_scores(margins)
+
+    def predict(self, margins: Array) -> Array:
+        return likeliest_classes(decision_scores(margins), self.classes)
+
+    def predict_proba(self, margins: Array) -> Array:
+        return self.loss.mean(margins)
+
+
+class MarginRegressor(RegressorMixin, BaseEstimator):
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
+
+    def predict(self, margins: Array) -> Array:
+        return self.loss.mean(margins)
+
+
+def decision_scores(margins: Array) -> Array:
+    return margins[:, 0] if margins.shape[1] == 1 else margins
+
+
+def likeliest_classes(scores: Array, classes: Array) -> Array:
+    return classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]

@@ -1,0 +1,1 @@
+from tests.engines.dask.clusters import client  # noqa: F401
