@@ -2,16 +2,20 @@
 
 from distlearn import backends, datasets, published
 from distlearn._comparison.compare import compare_backends
+from distlearn._comparison.forest import plot_forest
 from distlearn._comparison.network import plot_network
 from distlearn._costs.functions import Cost
 from distlearn._engines.faults import Faults
+from distlearn._estimators.glm import DistributedGLM
 from distlearn._estimators.huber import DistributedHuberRegressor
+from distlearn._estimators.likelihood_ratio import likelihood_ratio_test
 from distlearn._estimators.logistic import DistributedLogisticRegression
 from distlearn._estimators.minimize import minimize
 from distlearn._federation.federation import Federation
 
 __all__ = [
     "Cost",
+    "DistributedGLM",
     "DistributedHuberRegressor",
     "DistributedLogisticRegression",
     "Faults",
@@ -19,7 +23,9 @@ __all__ = [
     "backends",
     "compare_backends",
     "datasets",
+    "likelihood_ratio_test",
     "minimize",
+    "plot_forest",
     "plot_network",
     "published",
 ]

@@ -96,7 +96,10 @@ class LinearCosts(Costs):
 
     def derivatives(self, block: Block, x: Array, surrogate: bool = False) -> Derivatives:
         """Of each row's loss, before the row's weight."""
-        point = self._margins(block, x), block.targets, x[block.owners, self._n_coefficients :]
+        margins = self._margins(block, x)
+        if block.offsets is not None:
+            margins += block.offsets[:, None]
+        point = margins, block.targets, x[block.owners, self._n_coefficients :]
         if not surrogate:
             return self.loss.exact(*point)
         derivatives = self.loss.surrogate(*point, self._kept.get(block))

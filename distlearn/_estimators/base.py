@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Hashable
 from contextlib import closing
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,6 +25,7 @@ from distlearn._estimators.running import (
     explain_rounding,
     make_plan,
 )
+from distlearn._estimators.summary import summarise, wald_tests
 from distlearn._estimators.topology import build_network, count_agents
 from distlearn._federation.federation import Federation
 from distlearn._federation.partition import PARTITIONS
@@ -52,6 +54,7 @@ class FitResult(NamedTuple):
 
 class DistributedLinearModel(LinearPredictor):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sites": True}
+    _has_offset_: bool
 
     def __init__(
         self,
@@ -104,29 +107,30 @@ class DistributedLinearModel(LinearPredictor):
         -------
         self
         """
-        fitted = self._unfitted_copy()
-        attempt = fitted._attempt(X, y, sample_weight, sites, start=self._warm_start())
-        notices = fitted._adopt(attempt)
-        self.__dict__ = fitted.__dict__
-        for message, category in notices:
-            warnings.warn(message, category, stacklevel=2)
-        return self
+        return self._fit(RawRows(X, y, sample_weight), sites)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, exponentiate: bool = False, reference: Any = None
+    ) -> pd.DataFrame:
         """Tabulate the coefficients with their standard errors. It needs ``cov_type``.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level of the intervals.
+        exponentiate : bool, default=False
+            Give odds ratios or rate ratios in ``coef``, ``ci_low`` and ``ci_high``. ``std_err``
+            stays that of their logarithm.
+        reference : class label, default=None
+            The class that the others are set against. None is the first of ``classes_``.
 
         Returns
         -------
         DataFrame
-            A row a term, ``intercept`` first, with ``coef``, ``std_err``, ``z``, ``p_value``,
-            ``ci_low`` and ``ci_high``. With three or more classes it is indexed by class and term,
-            each class against the first. Aliased terms have NaN errors, and are named in a
-            warning and in ``attrs["aliased"]``.
+            A row for each term, ``intercept`` first, with ``coef``, ``std_err``, ``z``,
+            ``p_value``, ``ci_low`` and ``ci_high``. With three or more classes it is indexed by
+            class and term. Aliased terms have NaN errors, and are named in a warning and in
+            ``attrs["aliased"]``.
 
         Examples
         --------
@@ -138,7 +142,46 @@ class DistributedLinearModel(LinearPredictor):
         ['intercept', 'RM', 'LSTAT']
         """
         check_is_fitted(self)
-        return inference.summarise(self, level)
+        return summarise(self, self._loss(), level, exponentiate, reference)
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term's coefficients together against 0, by Wald's test. It needs ``cov_type``.
+
+        Returns
+        -------
+        DataFrame
+            A row for the intercept and for each term of the formula, or else for each column, with
+            ``chi2``, ``df`` and ``p_value``. With three or more classes, a test covers them all.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedGLM
+        >>> from distlearn.datasets import load_housing
+        >>> X, y = load_housing(return_X_y=True, as_frame=True)
+        >>> model = DistributedGLM(cov_type="HC0").fit(X[["RM", "LSTAT"]], y)
+        >>> (model.test_terms()["p_value"] < 0.05).to_dict()
+        {'intercept': False, 'RM': True, 'LSTAT': True}
+        """
+        check_is_fitted(self)
+        return wald_tests(self)
+
+    def _fit(self, rows: RawRows, sites: Any) -> Self:
+        fitted = self._unfitted_copy()
+        attempt = fitted._attempt(*rows[:3], sites, offset=rows.offsets, start=self._warm_start())
+        notices = fitted._adopt(attempt)
+        fitted._has_offset_ = rows.offsets is not None
+        self.__dict__ = fitted.__dict__
+        for message, category in notices:
+            warnings.warn(message, category, stacklevel=3)
+        return self
+
+    def _column_names(self) -> list[Hashable]:
+        numbered = [f"x{i}" for i in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _term_columns(self) -> dict[Hashable, list[int]]:
+        """The places in `coef_` of each term."""
+        return {name: [place] for place, name in enumerate(self._column_names())}
 
     @abstractmethod
     def _check_model(self) -> None:
@@ -173,19 +216,25 @@ class DistributedLinearModel(LinearPredictor):
         sample_weight: Any = None,
         sites: Any = None,
         *,
+        offset: Any = None,
         start: WarmStart | None = None,
         observer: Observer | None = None,
     ) -> FitResult:
         for name in "fit_intercept", "standardize", "warm_start":
             check_flag(getattr(self, name), name)
         check_choice(self.partition, "partition", PARTITIONS)
-        check_choice(self.cov_type, "cov_type", [None, "nonrobust", "HC0", "cluster"])
+        check_choice(self.cov_type, "cov_type", [None, "nonrobust", "HC0", "cluster", "sampling"])
         check_count(
             int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0
         )
         self._check_model()
+        if self.cov_type is not None and self._objective().l1 > 0:
+            raise ValueError(
+                "cov_type cannot be used with an L1 penalty, under which the usual standard errors "
+                "do not hold. Set l1_ratio=0 or cov_type=None."
+            )
         seeds = Seeds.of(self.random_state)
-        with closing(self._source(RawRows(X, y, sample_weight), sites)) as source:
+        with closing(self._source(RawRows(X, y, sample_weight, offset), sites)) as source:
             record_columns(self, source.layout)
             inference.check_clusters(self.cov_type, source)
             same_width = start and start.slopes.shape[1] == self.n_features_in_
@@ -240,6 +289,8 @@ class DistributedLinearModel(LinearPredictor):
         self.n_iter_, self.n_rounds_, self.n_bytes_ = len(run.history), run.rounds, run.bytes
         self.history_ = run.history
         self.lost_sites_ = [network.names[agent] for agent in run.lost]
+        self._loss_ = self._objective()[:2]
+        self.n_samples_ = int(np.delete(source.n_samples, run.lost).sum())
         self._adopt_model(attempt)
         messages = [*source.warnings, *result.warnings]
         columns = fitted_columns(self) or ()
@@ -248,7 +299,7 @@ class DistributedLinearModel(LinearPredictor):
         if run.lost:
             messages.append(f"{explain_crashes(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:
-            messages += inference.adopt_covariance(self, result)
+            messages += inference.adopt_covariance(self, result, self._loss())
         notices: list[tuple[str, type[Warning]]] = [(each, UserWarning) for each in messages]
         if not self.converged_:
             cause = explain(plan, run, columns) + self._advice(result.stop_reason)
@@ -264,3 +315,10 @@ class DistributedLinearModel(LinearPredictor):
         self.agent_coef_, self.agent_intercept_ = slopes, intercepts
         self.coef_: Any = mean_of_agents(slopes)
         self.intercept_: Any = mean_of_agents(intercepts)
+
+    def _adopt_one_margin(self, x: Array | None) -> None:
+        """A regressor's attributes have no axis for the classes."""
+        self._adopt_coefficients(x, 1)
+        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        self.agent_coef_ = self.agent_coef_[:, 0]
+        self.agent_intercept_ = self.agent_intercept_[:, 0]

@@ -9,11 +9,23 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import HuberRegressor, LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import (
+    ElasticNet,
+    GammaRegressor,
+    HuberRegressor,
+    Lasso,
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressor,
+)
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 FITTED = "coef_", "intercept_", "n_features_in_", "feature_names_in_"
+LOG_LINKED = {"poisson": PoissonRegressor, "gamma": GammaRegressor, "tweedie": TweedieRegressor}
 
 
 class WrongEstimatorError(ValueError, TypeError):
@@ -40,8 +52,8 @@ def check_source(estimator: Any, *kinds: type) -> None:
         advice = "Convert the estimator that it wraps, and wrap the result in the same way."
     else:
         advice = (
-            "DistributedLogisticRegression converts a LogisticRegression, and "
-            "DistributedHuberRegressor a HuberRegressor."
+            "DistributedLogisticRegression converts a LogisticRegression, "
+            "DistributedHuberRegressor a HuberRegressor, and DistributedGLM the other regressors."
         )
     raise WrongEstimatorError(f"from_sklearn takes scikit-learn's {wanted}; got {given}. {advice}")
 
@@ -124,7 +136,52 @@ def fitted_huber(model: Any) -> HuberRegressor:
     return _with_fit(plain, model, "n_iter_", "scale_", "outliers_")
 
 
+def glm_parameters(estimator: Any) -> dict[str, Any]:
+    if isinstance(estimator, Ridge):
+        raise WrongEstimatorError(
+            "Ridge's alpha weighs against the sum of squares, and DistributedGLM's against their "
+            "mean, so the number of rows is needed. Write DistributedGLM(alpha=alpha / n_samples)."
+        )
+    check_source(estimator, LinearRegression, Lasso, ElasticNet, *LOG_LINKED.values())
+    if getattr(estimator, "positive", False):
+        raise ValueError("DistributedGLM cannot keep coefficients positive. Set positive=False.")
+    names = "fit_intercept", "alpha", "l1_ratio", "warm_start"
+    kept = _copies(estimator, *(name for name in names if hasattr(estimator, name)))
+    if not isinstance(estimator, TweedieRegressor):
+        families = {kind: family for family, kind in LOG_LINKED.items()}
+        return {**kept, "family": families.get(type(estimator), "gaussian")}
+    power, link = estimator.power, estimator.link
+    if not (power == 0 or 1 <= power <= 2) or link not in ("auto", "log" if power else "identity"):
+        raise ValueError(
+            f"DistributedGLM has no family with power={power} and link={link!r}. It has the "
+            "identity link for power 0, and the log link for powers from 1 to 2."
+        )
+    family = {0: "gaussian", 1: "poisson", 2: "gamma"}.get(power)
+    return {**kept, "family": family} if family else {**kept, "family": "tweedie", "power": power}
+
+
+def fitted_glm(model: Any) -> Any:
+    check_is_fitted(model)
+    kept = _copies(model, "alpha", "fit_intercept")
+    if model.family == "gaussian":
+        plain = ElasticNet(l1_ratio=model.l1_ratio, **kept)
+        plain = plain if model.penalty else LinearRegression(fit_intercept=model.fit_intercept)
+        return _with_fit(plain, model)
+    plain = LOG_LINKED[model.family](**kept)
+    if model.family == "tweedie":
+        plain.set_params(power=model.power)
+    # These keep their link in a private attribute, which only a fit sets. On this row it starts
+    # at its optimum.
+    plain.fit(np.zeros((1, 1)), np.ones(1))
+    return _with_fit(plain, model, "n_iter_")
+
+
 def _with_fit(plain: Any, model: Any, *more: str) -> Any:
+    if getattr(model, "_has_offset_", False):
+        raise ValueError(
+            "scikit-learn's estimators take no offset, so this model cannot be converted. Serve it "
+            "with distlearn, or from coef_ and intercept_."
+        )
     for name in *FITTED, *more:
         if hasattr(model, name):
             setattr(plain, name, deepcopy(getattr(model, name)))

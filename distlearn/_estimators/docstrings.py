@@ -1,4 +1,4 @@
-"""The sections of the two estimators' docstrings that are the same."""
+"""The sections of the estimators' docstrings that are the same."""
 
 from typing import TypeVar
 
@@ -21,8 +21,8 @@ PARAMETERS = """backend : str or backend object, default="nrc"
     standardize : bool, default=False
         Penalise the coefficients of standardised columns, as after a ``StandardScaler``.
         ``coef_`` stays in the original units. Without an intercept, columns are not centred.
-    cov_type : {"nonrobust", "HC0", "cluster"}, default=None
-        Also estimate ``covariance_``, for ``summary``.
+    cov_type : {"nonrobust", "HC0", "cluster", "sampling"}, default=None
+        Also estimate ``covariance_``, for ``summary``. The last is for sampling weights.
     tol : float, default=1e-8
         Stop at this relative distance from the optimum, whatever the features' units.
         0 runs all ``max_iter`` iterations.

@@ -183,10 +183,7 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
 
     def _adopt_model(self, attempt: FitResult) -> None:
         x, rows, task = attempt.run.result.x, attempt.source, attempt.plan.task
-        self._adopt_coefficients(x, 1)
-        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
-        self.agent_coef_ = self.agent_coef_[:, 0]
-        self.agent_intercept_ = self.agent_intercept_[:, 0]
+        self._adopt_one_margin(x)
         assert isinstance(task, LinearTask)
         if not task.make_loss().fits_scale:
             return

@@ -48,6 +48,8 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         probability near 0.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,)
+    log_likelihood_, aic_, bic_ : float
+        With ``cov_type``. They leave out the penalty.
     {attributes}
 
     Examples
@@ -229,11 +231,6 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
             raise ValueError(
                 "cov_type cannot be used with class_weight, whose weights are not repeated rows. "
                 "Set one of them to None."
-            )
-        if self.cov_type is not None and self.l1_ratio / self.C > 0:
-            raise ValueError(
-                "cov_type cannot be used with an L1 penalty, under which the usual standard errors "
-                "do not hold. Set l1_ratio=0 or cov_type=None."
             )
 
     def _objective(self) -> Objective:

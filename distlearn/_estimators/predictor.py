@@ -8,6 +8,8 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from distlearn._costs.losses import LOSSES
+from distlearn._costs.losses.base import Loss
 from distlearn._estimators import storage
 from distlearn._estimators.inputs import read_for_prediction
 from distlearn._federation import lazy
@@ -30,6 +32,7 @@ class Objective(NamedTuple):
     ridge: float
     l1: float = 0.0
     class_weight: dict[str, float] | Literal["balanced"] | None = None
+    averaged: bool = False
 
 
 class LinearPredictor(BaseEstimator, ABC):
@@ -54,11 +57,19 @@ class LinearPredictor(BaseEstimator, ABC):
         X, y, sample_weight = computed([X, y, sample_weight])
         predicted = self.predict(X)
         classes = self.classes_ if is_classifier(self) else None
-        return ScoreSums.of(predicted, y, sample_weight, classes).score()
+        return ScoreSums.of(predicted, y, sample_weight, classes, self._loss()).score()
 
     @abstractmethod
     def _objective(self) -> Objective:
         """Describe the model to the agents."""
+
+    def _loss(self) -> Loss:
+        name, parameters = self._fitted_loss()
+        return LOSSES[name](**parameters)
+
+    def _fitted_loss(self) -> tuple[str, dict[str, float]]:
+        """`set_params` does not change a fitted model. Stored format 1 has only the parameters."""
+        return getattr(self, "_loss_", None) or self._objective()[:2]
 
     def _as_plain(self) -> PlainModel | None:
         """The model as it is sent to a site, or None if the user's own code predicts."""
@@ -67,12 +78,12 @@ class LinearPredictor(BaseEstimator, ABC):
         labels = class_tokens(np.asarray(self.classes_)) if is_classifier(self) else ()
         if not own or labels is None:
             return None
-        objective = self._objective()
+        loss, loss_parameters = self._fitted_loss()
         return PlainModel(
             slopes=np.array(self.coef_, dtype=float, ndmin=2),
             intercepts=np.array(self.intercept_, dtype=float, ndmin=1),
-            loss=objective.loss,
-            loss_parameters=objective.loss_parameters,
+            loss=loss,
+            loss_parameters=loss_parameters,
             labels=labels,
         )
 

@@ -63,11 +63,7 @@ def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str
         intercept = plan.task.intercept
         places = [term % (plan.task.n_features + intercept) for term in findings.separating_terms]
         named = _named(dict.fromkeys(j - intercept for j in places if j >= intercept), columns)
-        return (
-            f"The classes show perfect or quasi-complete separation{named and f' by {named}'}, or "
-            "come very near it, so with no penalty the coefficients grow without bound. Use a "
-            "finite C."
-        )
+        return plan.task.make_loss().no_optimum.format(named or "some terms")
     if stop_reason is StopReason.AMBIGUOUS and findings.collinear_columns:
         return (
             f"The columns {_named(findings.collinear_columns, columns)} are collinear, or so "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
+from distlearn._costs.losses.base import Loss
 from distlearn._federation.blocks import current_pool, spans
 from distlearn._program.score_sums import ScoreSums
 from distlearn._rows.collect import join_pieces
@@ -18,16 +19,16 @@ from distlearn._rows.pairing import is_dask, is_dask_frame, row_blocks
 from distlearn._rows.tables import columns_to_read, fitted_columns, open_table, select_columns
 from distlearn._utils.arrays import Array
 
-NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_")
+NEEDED_TO_PREDICT = ("coef_", "intercept_", "classes_", "n_features_in_", "_loss_")
 
 
-def blockwise(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def blockwise(method: Callable[..., Any]) -> Callable[..., Any]:
     """Make a prediction method return a lazy Dask array when X is a Dask collection."""
 
     @wraps(method)
-    def predict(self: Any, X: Any) -> Any:
-        if not is_dask(X):
-            return method(self, X)
+    def predict(self: Any, X: Any, *more: Any, **named: Any) -> Any:
+        if not is_dask(X) or any(each is not None for each in (*more, *named.values())):
+            return method(self, X, *more, **named)
         on_block, empty = _block_predictor(self, method.__name__, X)
         rows = row_blocks(X)
         predictions = rows.map_blocks(
@@ -78,7 +79,7 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     if y is None:
         read_targets(y, 0, labels=False)
     on_block, _ = _block_predictor(model, "predict", X)
-    add_up = partial(_block_sums, model.classes_ if is_classifier(model) else None)
+    add_up = partial(_block_sums, model.classes_ if is_classifier(model) else None, model._loss())
     with current_pool() as actor_pool:
         blocks = spans(actor_pool, X, y, sample_weight, reduce=on_block)
         if actor_pool is None:
@@ -89,5 +90,7 @@ def score(model: Any, X: Any, y: Any, sample_weight: Any) -> float:
     return sum(sums[1:], sums[0]).score()
 
 
-def _block_sums(classes: Array | None, predicted: Array, y: Any, weights: Any) -> ScoreSums:
-    return ScoreSums.of(predicted, join_pieces(y), join_pieces(weights), classes)
+def _block_sums(
+    classes: Array | None, loss: Loss, predicted: Array, y: Any, weights: Any
+) -> ScoreSums:
+    return ScoreSums.of(predicted, join_pieces(y), join_pieces(weights), classes, loss)

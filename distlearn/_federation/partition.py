@@ -82,7 +82,7 @@ def read_sites(sites: Any, n_rows: int) -> tuple[Array, list[Hashable]]:
     return np.argsort(order)[places], [labels[i] for i in order]
 
 
-def deal(X: Any, y: Array, weights: Array, owners: Array, n_agents: int) -> list[Shard]:
+def deal(pooled: Rows, owners: Array, n_agents: int) -> list[Shard]:
     order = np.argsort(owners.astype(np.min_scalar_type(n_agents)), kind="stable")
-    rows, ends = Rows(X, order, y[order], weights[order]), np.bincount(owners, minlength=n_agents)
+    rows, ends = pooled[order], np.bincount(owners, minlength=n_agents)
     return [[rows[end - size : end]] for size, end in zip(ends, np.cumsum(ends), strict=True)]

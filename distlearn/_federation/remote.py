@@ -67,7 +67,9 @@ class EngineSource(DataSource):
 
 
 def _open_engine(rows: RawRows) -> Engine:
-    X, y, weights = rows
+    X, y, weights, offsets = rows
+    if offsets is not None:
+        raise ValueError("offset is for rows in memory. Here, write offset(column) in a formula.")
     if not isinstance(X, Federation):
         from distlearn._federation.dask_source import open_partitions  # loads Dask
 

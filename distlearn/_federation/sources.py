@@ -13,7 +13,9 @@ from distlearn._federation.blocks import computed
 from distlearn._federation.partition import PARTITIONS, deal, read_sites
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
+from distlearn._rows.columns import read_offsets
 from distlearn._rows.numeric_rows import Layout, category_warnings
+from distlearn._rows.rows import Rows
 from distlearn._rows.site_data import RawRows, SiteData
 from distlearn._utils.arrays import Array
 from distlearn._utils.seeds import Seeds
@@ -46,10 +48,11 @@ class MemorySource(DataSource):
     remote = False
 
     def __init__(self, rows: RawRows, sites: Any, *, labels: bool, partition: str) -> None:
-        X, y, weights, sites = computed([*rows, sites])
+        X, y, weights, offsets, sites = computed([*rows, sites])
         (data,) = SiteData([RawRows(X, y, weights)], in_memory=True).read(labels=labels)
         self.layout = data.layout
         self.X, self.y, self.weights = data.features, data.targets, data.weights
+        self.offsets = read_offsets(offsets, len(self.y))
         self.warnings = category_warnings([data.layout])
         n_rows, self._partition = len(self.y), PARTITIONS[partition]
         self.sites, self.real_sites = None, sites is not None
@@ -65,7 +68,8 @@ class MemorySource(DataSource):
         seeds: Seeds,
         recorder: HistoryRecorder,
     ) -> RunResult:
-        shards = deal(self.X, self.y, self.weights, self._owners(network, seeds), network.n_agents)
+        pooled = Rows(self.X, np.arange(len(self.y)), self.y, self.weights, self.offsets)
+        shards = deal(pooled, self._owners(network, seeds), network.n_agents)
         self.n_samples = np.array([sum(map(len, shard)) for shard in shards])
         return simulate(
             plan,

@@ -23,12 +23,17 @@ ROUNDING = 8 * EPSILON
 INVOLVED = 1e-2  # of the largest share that any column has in the weak directions
 # The lasso's solver damps directions whose size is below this, and so cannot follow them.
 LASSO_RESOLUTION = 1e-5
+UNINVOLVED = 1e-12  # A column with a smaller share of the null space has only rounding there.
+LONGEST_MOVE = 1e3  # A longer move along it, for each unit of x, would show in the predictions.
 
 
 class WeakDirections(NamedTuple):
     gram: Array  # the summed Zᵀ diag(weights) Z of the standardised columns Z
     columns: Array  # those that take part in them
     faint: bool  # The optimum may lie far out along one of them.
+    # If none is faint, x - null @ shares @ x predicts as x does, with the shortest coefficients.
+    null: Array | None
+    shares: Array | None
 
 
 class _Basis(NamedTuple):
@@ -39,6 +44,8 @@ class _Basis(NamedTuple):
 class _Verdict(NamedTuple):
     columns: Array
     faint: bool
+    null: Array | None
+    shares: Array | None
 
 
 def local_grams(design: Design) -> Array:
@@ -61,9 +68,12 @@ def inverse_root(gram: Array, floor: float) -> Array:
 
 
 def find_weak_directions(
-    design: Design, ridge: Array, l1: Array | None
+    design: Design, ridge: Array, l1: Array | None, units: Array
 ) -> Steps[WeakDirections | None]:
-    """`ridge` and `l1` are the penalties on each column; the first in the Gram matrix's units."""
+    """`ridge` and `l1` are the penalties on each column; the first in the Gram matrix's units.
+
+    `units` turn standardised coefficients into those whose length a ridge would measure.
+    """
 
     def weak_part(triangle: Array) -> _Basis:
         gram = unpack(triangle, design.n_columns)
@@ -85,7 +95,8 @@ def find_weak_directions(
 
     def judge(summed: Array) -> _Verdict:
         # The eigenvectors carry rounding from the strong directions, which regression takes off.
-        explained = summed[:, :n_columns] @ inverse_root(gram, WEAK)
+        root = inverse_root(gram, WEAK)
+        explained = summed[:, :n_columns] @ root
         values, vectors = np.linalg.eigh(summed[:, n_columns:] - explained @ explained.T)
         sizes = np.sqrt(values.clip(0))
         faint = sizes > ROUNDING
@@ -93,7 +104,26 @@ def find_weak_directions(
             outweighs = sizes * np.sqrt(gram.diagonal().max()) > l1 @ np.abs(basis @ vectors)
             faint &= outweighs & (sizes < LASSO_RESOLUTION)
         shares = np.linalg.norm(basis * unit_diagonal(gram)[:, None], axis=1)
-        return _Verdict(np.flatnonzero(shares > INVOLVED * shares.max()), bool(faint.any()))
+        columns = np.flatnonzero(shares > INVOLVED * shares.max())
+        if faint.any() or l1 is not None:
+            return _Verdict(columns, bool(faint.any()), None, None)
+        return _Verdict(columns, False, *_shortest(basis - root @ explained.T, units))
 
     (parts,) = design.sum_by_agent(products, (n_weak, n_columns + n_weak))
     return WeakDirections(gram, *(yield from decide(parts, judge, _Verdict)))
+
+
+def _shortest(null: Array, units: Array) -> tuple[Array, Array]:
+    """Of all the optima, take the one that a vanishing ridge would, as scikit-learn does.
+
+    Otherwise the coefficients would depend on the path, and so on the graph and the split.
+    """
+    null = np.linalg.qr(null)[0]
+    involved = np.linalg.norm(null, axis=1) > UNINVOLVED
+    weights = np.where(involved, units, 0)
+    shares = np.linalg.pinv(weights[:, None] * null) * weights
+    usable = np.abs(shares).max() <= LONGEST_MOVE and np.allclose(
+        shares @ null, np.eye(len(shares))
+    )
+    # Columns of very different units can defeat that. The standardised length then decides.
+    return null, shares if usable else null.T

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distlearn._network.steps import Steps, decide, total
-from distlearn._rows.design import Design
-from distlearn._rows.rows import NO_WEIGHT
+from distlearn._rows.rows import NO_WEIGHT, Moments
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
 
@@ -33,11 +32,10 @@ class ColumnScales(NamedTuple):
         return cls(np.zeros(n_features), ones, ones, np.zeros(n_features, bool))
 
 
-def agree_on_moments(design: Design) -> Steps[ColumnMoments]:
+def agree_on_moments(own: list[Moments]) -> Steps[ColumnMoments]:
     """The corrected two-pass algorithm (Chan, Golub and LeVeque, "Algorithms for computing the
     sample variance"). Each agent reads its rows once, and moves its own moments to the pooled mean.
     """
-    own = design.moments()
     weights, means = (
         np.array([[each.weight] for each in own]),
         np.array([each.mean for each in own]),

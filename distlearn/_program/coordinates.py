@@ -20,6 +20,7 @@ class LinearCoordinates(Coordinates):
     scales: ColumnScales
     intercept: bool
     encoding: TargetEncoding
+    objective_unit: float
     whitening: Array | None = None  # from the solver's coefficients to the standardised ones
 
     @property
@@ -29,10 +30,6 @@ class LinearCoordinates(Coordinates):
     @property
     def n_features(self) -> int:
         return len(self.scales.centre)
-
-    @property
-    def objective_unit(self) -> float:
-        return self.loss.objective_unit
 
     def user_x(self, x: Array) -> Array:
         slopes, intercepts = self._linear_part(x)

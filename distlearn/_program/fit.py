@@ -79,7 +79,8 @@ class FitJob(Job[AgentResult]):
         if (state := self.state) is None:
             return AgentResult()
         with np.errstate(all="ignore"):  # A diverged x may overflow.
-            result = state.coordinates.result(state.x, self.problem.check.findings)
+            check = self.problem.check
+            result = state.coordinates.result(check.canonical(state.x), check.findings)
         return replace(result, stop_reason=state.stop_reason, covariance=self._covariance)
 
     def objective(self, x: Array, values: Array | None = None) -> float:

@@ -49,7 +49,9 @@ class LinearTask(Task):
     ridge: float
     l1: float = 0.0
     class_weight: dict[str, float] | Literal["balanced"] | None = None  # by label token
+    averaged: bool = False  # The loss is divided by the total weight.
     real_sites: bool = False  # The user chose which rows each agent holds.
+    target_name: str = "y"  # for errors
 
     def make_loss(self) -> Loss:
         return LOSSES[self.loss](**self.loss_parameters)
@@ -66,10 +68,14 @@ class LinearTask(Task):
         shards = [[rows.where(rows.weights > 0) for rows in shard] for shard in batch.data]
         design = Design(shards, self.n_features, self.intercept, batch.threads)
         targets = self._agree_on_targets(batch, shards, backend)
-        if backend._standardises or self.standardize:
-            encoding, moments = yield from together(targets, agree_on_moments(design))
+        scales, weight = ColumnScales.unchanged(self.n_features), np.inf
+        if backend._standardises or self.standardize or self.averaged:
+            encoding, moments = yield from together(targets, agree_on_moments(design.moments()))
             weight, loss = moments.weight, encoding.loss
-            ridge = self._ridge(loss) / (weight * loss.typical_curvature)
+        else:
+            encoding = yield from targets
+        if backend._standardises or self.standardize:
+            ridge = self._ridge(loss, weight) / (weight * loss.typical_curvature)
             scales = choose_scales(
                 moments,
                 intercept=self.intercept,
@@ -77,13 +83,11 @@ class LinearTask(Task):
                 ridge=ridge if backend._standardises else None,
                 penalised=self.ridge > 0 or self.l1 > 0,
             )
-        else:
-            encoding, weight = (yield from targets), np.inf
-            scales = ColumnScales.unchanged(self.n_features)
         design.standardise(scales.centre, scales.inverse_scale)
         design.encode_targets(encoding.encode)
         costs = self._costs(design, encoding.loss, scales, weight, batch.n_agents)
-        coordinates = LinearCoordinates(scales, self.intercept, encoding)
+        unit = self._objective_unit(encoding.loss, weight)
+        coordinates = LinearCoordinates(scales, self.intercept, encoding, unit)
         start = yield from self._start(costs, coordinates, backend)
         check = LinearCheck(costs, coordinates, shards, batch.n_agents, backend._holds_matrices)
         return Problem(costs, np.tile(start, (costs.n_agents, 1)), coordinates, check)
@@ -98,7 +102,7 @@ class LinearTask(Task):
     ) -> Steps[TargetEncoding]:
         loss = self.make_loss()
         for rows in (rows for shard in shards for rows in shard):
-            loss.check_targets(rows.targets)
+            loss.check_targets(rows.targets, self.target_name)
         if loss.targets is Targets.CLASSES:
             classes = yield from agree_on_classes(
                 batch,
@@ -114,9 +118,14 @@ class LinearTask(Task):
         summary = yield from SUMMARIES[loss.targets](shards, self.intercept)
         return TargetEncoding(loss.adapt(summary, self.l1 > 0))
 
-    def _ridge(self, loss: Loss) -> float:
+    def _objective_unit(self, loss: Loss, weight: float) -> float:
+        return loss.objective_unit / weight if self.averaged else loss.objective_unit
+
+    def _ridge(self, loss: Loss, weight: float) -> float:
         """In the units of the adapted loss."""
-        return self.ridge * loss.margin_unit * (loss.margin_unit / loss.objective_unit)
+        return (
+            self.ridge * loss.margin_unit * (loss.margin_unit / self._objective_unit(loss, weight))
+        )
 
     def _costs(
         self, design: Design, loss: Loss, scales: ColumnScales, weight: float, n_agents: int
@@ -127,16 +136,18 @@ class LinearTask(Task):
 
         # A column that is left out is all zeros, so any ridge pins its coefficient to 0.
         pinned = np.where(scales.inverse_scale == 0, weight * loss.typical_curvature, 0)
-        ridge = shared_out(self._ridge(loss) * scales.penalised**2 + pinned)
-        l1 = shared_out(self.l1 * loss.margin_unit / loss.objective_unit * scales.penalised)
+        ridge = shared_out(self._ridge(loss, weight) * scales.penalised**2 + pinned)
+        unit = self._objective_unit(loss, weight)
+        l1 = shared_out(self.l1 * loss.margin_unit / unit * scales.penalised)
+        held = (self.ridge > 0 or self.l1 > 0) and loss.penalty_bounds_optimum
         if loss.is_constant:
             return LinearCosts(design, loss, Regularizer(np.ones(len(ridge))))
         return LinearCosts(
             design,
             loss,
             Regularizer(ridge, l1 if self.l1 else None),
-            strictly_convex=self.ridge > 0 and not loss.fits_scale,
-            may_separate=loss.optimum_may_be_infinite and self.ridge == self.l1 == 0,
+            strictly_convex=held and self.ridge > 0 and not loss.fits_scale,
+            may_separate=loss.optimum_may_be_infinite and not held,
             slope_unit=weight / n_agents if loss.unit_slopes else np.inf,
         )
 

@@ -40,6 +40,8 @@ class LinearCheck(Check):
         self._costs, self._coordinates, self._shards = costs, coordinates, shards
         self._n_agents, self._unresolved = n_agents, False
         self._verified: Array | float = np.inf
+        self._null: Array | None = None
+        self._shares: Array | None = None
         n_columns, room = costs.design.n_columns, MAX_CHECKED_VALUES // n_agents
         narrow = n_columns <= MAX_CHECKED_COLUMNS and n_columns**2 <= room
         self._may_whiten = holds_matrices or narrow
@@ -54,6 +56,14 @@ class LinearCheck(Check):
         if claim is not StopReason.CONVERGED or np.abs(x - self._verified).max() <= SAME_POINT:
             return claim
         return claim if (yield from self._is_optimal(x, tol)) else StopReason.UNVERIFIED
+
+    def canonical(self, x: Array) -> Array:
+        if self._null is None or self._shares is None:
+            return x
+        end = x.shape[1] - self._costs.loss.fits_scale
+        rows = x[:, :end].reshape(len(x), -1, len(self._null))
+        rows = rows - rows @ self._shares.T @ self._null.T
+        return np.hstack([rows.reshape(len(x), end), x[:, end:]])
 
     def check_early(self, x: Array, tol: float) -> Steps[None]:
         self._verified = x if (yield from self._is_optimal(x, tol)) else np.inf
@@ -80,8 +90,10 @@ class LinearCheck(Check):
         share = regularizer.diagonal[:n_columns]
         ridge = share * self._n_agents / loss.typical_curvature
         l1 = None if regularizer.l1 is None else regularizer.l1[:n_columns] * self._n_agents
-        if (weak := (yield from find_weak_directions(costs.design, ridge, l1))) is None:
+        units = np.append(coordinates.scales.penalised, [0] * coordinates.intercept)
+        if (weak := (yield from find_weak_directions(costs.design, ridge, l1, units))) is None:
             return None
+        self._null, self._shares = weak.null, weak.shares
         # A change of columns would not keep an L1 penalty as it is.
         if not (weak.faint and regularizer.smooth):
             self._unresolved = bool(weak.faint)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import StopReason
 
@@ -15,6 +17,11 @@ class Covariance(NamedTuple):
     n_clusters: int
     shrinkage: Array  # how far the penalty has moved each term, to first order
     absent: Array  # which terms compare a class that has no weight
+    n_rows: float = np.nan  # their total weight
+    n_parameters: int = 0  # that the rows determine
+    deviance: float = np.nan  # twice the summed loss, without the penalty
+    dispersion: float = np.nan
+    log_likelihood: float | None = None
 
 
 @dataclass

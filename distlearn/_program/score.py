@@ -79,7 +79,7 @@ def _default_score(
     sample_weight: Array | None = None,
 ) -> float:
     classes = getattr(model, "classes_", None)
-    return ScoreSums.of(model.predict(margins), y, sample_weight, classes).score()
+    return ScoreSums.of(model.predict(margins), y, sample_weight, classes, model.loss).score()
 
 
 def _apply(scorer: Scorer, model: object, X: object, rows: NumericRows) -> tuple[float, str | None]:

@@ -1,14 +1,14 @@
-"""Accuracy and R², as sums that can be pooled. Rows in memory, on Dask and at sites all use it."""
+"""Accuracy, R² and D², as sums that can be pooled. Every engine and table uses these."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
+from distlearn._costs.losses.base import Loss
 from distlearn._rows.columns import check_label_kind, read_targets, read_weights, to_array
-from distlearn._rows.rows import Moments
 from distlearn._utils.arrays import Array
 
 
@@ -16,13 +16,16 @@ from distlearn._utils.arrays import Array
 class ScoreSums:
     """The sum of two of these is that of all their rows."""
 
-    n_rows: int
-    total: float  # the weight of the correct labels, or the weighted squared residuals
-    targets: Moments  # For labels, only its weight counts.
+    loss: Loss
     labels: bool
+    n_rows: int
+    weight: float
+    total: float  # the weight of the correct labels, or the predictions' deviance
+    mean: float = 0.0  # of the targets
+    null_deviance: float = 0.0  # that of the mean
 
     @classmethod
-    def of(cls, predicted: Array, y: Any, weights: Any, classes: Array | None) -> Self:
+    def of(cls, predicted: Array, y: Any, weights: Any, classes: Array | None, loss: Loss) -> Self:
         """`y` and `weights` may be of any kind, and are validated. A regressor has no `classes`."""
         n_rows, labels = len(predicted), classes is not None
         if y is not None and (y := to_array(y)).shape[1:] == (1,):
@@ -30,28 +33,40 @@ class ScoreSums:
         y = read_targets(y, n_rows, labels)
         check_label_kind(y, classes)
         weights = read_weights(weights, n_rows)
-        weight, mean, squares = float(weights.sum()), 0.0, 0.0
-        if weight and not labels:
-            first = y[np.argmax(weights > 0)]
-            mean = first + weights @ (y - first) / weight  # This is exact for a constant y.
-            squares = weights @ (y - mean) ** 2
-        terms = predicted == y if labels else (y - predicted) ** 2
-        moments = Moments(weight, np.array([mean]), np.array([squares]))
-        return cls(n_rows, float((weights * terms).sum()), moments, labels)
+        weight = float(weights.sum())
+        if labels or not weight:
+            return cls(loss, labels, n_rows, weight, float(weights @ (predicted == y)))
+        y, predicted, weights = y[weights > 0], predicted[weights > 0], weights[weights > 0]
+        loss.check_targets(y, "y")
+        mean = y[0] + weights @ (y - y[0]) / weight  # This is exact for a constant y.
+        total, null = (
+            weights @ loss.deviance(y, each) for each in (predicted, np.full(len(y), mean))
+        )
+        return cls(loss, labels, n_rows, weight, float(total), float(mean), float(null))
 
     def __add__(self, other: Self) -> "ScoreSums":
+        """A deviance is a Bregman divergence, so each part's moves to the pooled mean exactly."""
+        parts, weight = [each for each in (self, other) if each.weight], self.weight + other.weight
+        mean = parts[0].mean if parts else 0.0
+        mean += sum(each.weight * (each.mean - mean) / weight for each in parts)
+        means = np.array([each.mean for each in parts])
+        moves = self.loss.deviance(means, np.full(len(parts), mean))
+        null = sum(
+            each.null_deviance + each.weight * move for each, move in zip(parts, moves, strict=True)
+        )
         n_rows, total = self.n_rows + other.n_rows, self.total + other.total
-        return ScoreSums(n_rows, total, self.targets + other.targets, self.labels)
+        return replace(
+            self, n_rows=n_rows, weight=weight, total=total, mean=mean, null_deviance=float(null)
+        )
 
     def score(self) -> float:
         """The cases with no plain answer follow scikit-learn's `r2_score`."""
-        if not self.targets.weight:
+        if not self.weight:
             raise ValueError("sample_weight is zero for every row, so there is nothing to score.")
         if self.labels:
-            return self.total / self.targets.weight
+            return self.total / self.weight
         if self.n_rows < 2:
             message = "R^2 score is not well-defined with less than two samples."
             warnings.warn(message, UndefinedMetricWarning, stacklevel=3)
             return np.nan
-        squares = float(self.targets.squares[0])
-        return 1 - self.total / squares if squares else float(self.total == 0)
+        return 1 - self.total / self.null_deviance if self.null_deviance else float(self.total == 0)

@@ -9,13 +9,14 @@ import numpy as np
 from distlearn._costs.losses.base import Loss, Targets, TargetSummary
 from distlearn._network.steps import Steps, total
 from distlearn._program.classes import Classes, class_numbers
-from distlearn._program.columns import ABSOLUTE_ROUNDING
+from distlearn._program.columns import ABSOLUTE_ROUNDING, agree_on_moments
 from distlearn._program.quantiles import Brackets, Sample, bracket_quantiles
-from distlearn._rows.rows import NO_WEIGHT, Rows, Shard
+from distlearn._rows.rows import NO_WEIGHT, Moments, Rows, Shard
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
 JITTER = 1e-14  # Deviations below this share of the centre are rounding, and not a spread.
+LARGEST_EXPONENT = 600.0  # Sums of larger exponentials could overflow.
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,14 @@ class TargetEncoding:
     loss: Loss
     classes: Classes | None = None
 
-    def encode(self, rows: Rows) -> tuple[Array, Array]:
-        """Each row's target as the loss takes it, and its weight with its class's."""
+    def encode(self, rows: Rows) -> tuple[Array, Array, Array | None]:
+        """Each row's target as the loss takes it, its weight with its class's, and its offset."""
         y, weights = rows.targets, rows.weights
         if self.classes is not None:
             y = class_numbers(self.classes.values, y)
             weights = weights if self.classes.weights is None else weights * self.classes.weights[y]
-        return self.loss.encode(y), 0 * weights if self.loss.is_constant else weights
+        y, offsets = self.loss.encode(y, rows.offsets)
+        return y, 0 * weights if self.loss.is_constant else weights, offsets
 
 
 def summarise_locations(shards: list[Shard], intercept: bool) -> Steps[TargetSummary]:
@@ -55,17 +57,35 @@ def summarise_locations(shards: list[Shard], intercept: bool) -> Steps[TargetSum
     return TargetSummary(centre=centre, spread=spread)
 
 
+def summarise_measurements(shards: list[Shard], intercept: bool) -> Steps[TargetSummary]:
+    own = [sum(map(_target_moments, filter(len, shard)), Moments.of_nothing(1)) for shard in shards]
+    _, (mean,), (variance,) = yield from agree_on_moments(own)
+    centre = mean if intercept else 0.0
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(variance + (mean - centre) ** 2)
+    if not np.isfinite(spread) or 0 < max(spread, abs(mean)) < 1e-150:
+        raise InputError("The squares of y overflow or underflow float64. Rescale it.")
+    return TargetSummary(centre=centre, spread=spread or abs(mean) or 1.0)
+
+
 def summarise_amounts(shards: list[Shard], intercept: bool) -> Steps[TargetSummary]:
-    values, weights, owners, n_agents = _sample(shards)
-    parts = [np.bincount(owners, each, n_agents) for each in (weights, weights * values)]
-    weight, amount = yield from total(np.column_stack(parts))
+    parts = np.zeros((len(shards), 3))
+    for part, shard in zip(parts, shards, strict=True):
+        for rows in shard:
+            exposure = (
+                1.0 if rows.offsets is None else np.exp(rows.offsets.clip(max=LARGEST_EXPONENT))
+            )
+            part += rows.weights.sum(), rows.weights @ rows.targets, np.sum(rows.weights * exposure)
+    weight, amount, exposure = yield from total(parts)
     if not weight > 0:
         raise InputError(NO_WEIGHT)
-    return TargetSummary(centre=amount / weight * intercept, spread=abs(amount / weight) or 1.0)
+    centre = amount / exposure if intercept and exposure > 0 else 0.0
+    return TargetSummary(centre=centre, spread=amount / weight)
 
 
 SUMMARIES: dict[Targets, Callable[[list[Shard], bool], Steps[TargetSummary]]] = {
     Targets.LOCATIONS: summarise_locations,
+    Targets.MEASUREMENTS: summarise_measurements,
     Targets.AMOUNTS: summarise_amounts,
 }
 
@@ -89,3 +109,10 @@ def _apart(brackets: Brackets) -> bool:
 
 def _rounding(centre: float) -> float:
     return min(JITTER * abs(centre), ABSOLUTE_ROUNDING)
+
+
+@np.errstate(all="ignore")  # Whoever reads the pooled moments looks for overflow.
+def _target_moments(rows: Rows) -> Moments:
+    y = rows.targets if rows.offsets is None else rows.targets - rows.offsets
+    mean = y[0] + np.average(y - y[0], weights=rows.weights)  # A constant comes out exactly.
+    return Moments(rows.weights.sum(), np.array([mean]), np.array([rows.weights @ (y - mean) ** 2]))

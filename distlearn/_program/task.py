@@ -14,9 +14,7 @@ from distlearn.backends._base import Backend, StopReason
 class Coordinates:
     """Turns the solver's x, a row for each agent, into the user's terms."""
 
-    @property
-    def objective_unit(self) -> float:
-        return 1.0
+    objective_unit: float = 1.0
 
     def user_x(self, x: Array) -> Array:
         """What callbacks and comparisons see."""
@@ -48,6 +46,10 @@ class Check(ABC):
 
     def observe(self, x: Array) -> None:  # noqa: B027
         """Note the batch's estimates after an iteration."""
+
+    def canonical(self, x: Array) -> Array:
+        """Where many points are as good as each row of x, the one that is to be reported."""
+        return x
 
     def check_early(self, x: Array, tol: float) -> Steps[None]:
         """Check a point next to which the backend expects to stop, so that `judge` need not."""

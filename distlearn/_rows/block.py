@@ -4,14 +4,14 @@ Row arrays are (chunks, rows). Columns include a last column of ones if there is
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from distlearn._rows.rows import Moments, Rows
 from distlearn._utils.arrays import Array
 
-Encoder = Callable[[Rows], tuple[Array, Array]]  # to each row's numeric target and its weight
+Encoder = Callable[[Rows], tuple[Array, Array, Array | None]]  # to targets, weights and offsets
 
 
 class Block(ABC):
@@ -19,18 +19,21 @@ class Block(ABC):
     chunks: list[Rows]
     targets: Array
     weights: Array
+    offsets: Array | None = None
 
     def encode_targets(self, encode: Encoder) -> None:
-        """Set `targets` and the final `weights`. A short chunk is padded with rows of weight 0."""
-        if len(self.chunks) == 1:
-            targets, weights = encode(self.chunks[0])
-            self.targets, self.weights = targets[None], weights[None]
-            return
-        self.targets, self.weights = np.zeros((2, *self.weights.shape))
-        for i, chunk in enumerate(self.chunks):
-            n = len(chunk)
-            self.targets[i, :n], self.weights[i, :n] = encode(chunk)
-            self.targets[i, n:] = self.targets[i, 0]
+        """Set the three row arrays. A short chunk is padded with its first row, at weight 0."""
+        targets, weights, offsets = zip(*map(encode, self.chunks), strict=True)
+        self.targets, self.weights = self._padded(targets), self._padded(weights, with_zeros=True)
+        self.offsets = None if offsets[0] is None else self._padded(offsets)
+
+    def _padded(self, chunks: Sequence[Array], with_zeros: bool = False) -> Array:
+        if len(chunks) == 1:
+            return chunks[0][None]
+        padded = np.empty(self.weights.shape)
+        for row, values in zip(padded, chunks, strict=True):
+            row[: len(values)], row[len(values) :] = values, 0 if with_zeros else values[0]
+        return padded
 
     def release(self) -> None:  # noqa: B027
         """Drop whatever was worked out for the pass that has just ended."""

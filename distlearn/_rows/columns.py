@@ -124,3 +124,21 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
     if (weights < 0).any():
         raise InputError("sample_weight has negative values. A weight is a number of repeats.")
     return weights
+
+
+def read_offsets(offset: Any, n_rows: int) -> Array | None:
+    if offset is None:
+        return None
+    try:
+        offsets = to_floats(to_array(offset))
+    except (TypeError, ValueError):
+        raise InputError("offset must hold numbers, with no missing values.") from None
+    offsets = np.full(n_rows, offsets) if is_scalar(offset) else offsets
+    if not np.isfinite(offsets).all():
+        raise InputError(
+            "offset contains NaN or infinity. If it is the log of an exposure, drop the rows whose "
+            "exposure is 0."
+        )
+    if offsets.shape != (n_rows,):
+        raise InputError(f"offset has shape {offsets.shape}, but X has {n_rows} rows.")
+    return offsets

@@ -14,14 +14,18 @@ class Rows:
 
     table: Any  # an array or a CSR matrix
     index: Array  # ascending
-    targets: Array  # these two line up with `index`
+    targets: Array  # These line up with `index`.
     weights: Array
+    offsets: Array | None = None  # fixed terms of the margins
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, which: slice | Array) -> "Rows":
-        return Rows(self.table, self.index[which], self.targets[which], self.weights[which])
+        offsets = None if self.offsets is None else self.offsets[which]
+        return Rows(
+            self.table, self.index[which], self.targets[which], self.weights[which], offsets
+        )
 
     def copy_features(self, out: Array) -> Array:
         """Write these rows of a dense table into `out`, by the quickest way that fits."""

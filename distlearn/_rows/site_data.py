@@ -29,6 +29,7 @@ class RawRows(NamedTuple):
     table: Any
     targets: Any
     weights: Any
+    offsets: Any = None
 
 
 class SiteData:
@@ -95,7 +96,9 @@ class SiteData:
 
     def _validate(self, raw: RawRows, labels: bool, columns: Names | None) -> NumericRows:
         try:
-            rows = NumericRows.read(*raw, labels=labels, columns=columns, in_memory=self._in_memory)
+            rows = NumericRows.read(
+                *raw[:3], labels=labels, columns=columns, in_memory=self._in_memory
+            )
         except InputError as error:
             check_unlisted(error, self.unlisted)
             raise

@@ -4,12 +4,21 @@ from itertools import combinations
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
-from distlearn import DistributedHuberRegressor, Faults, compare_backends, plot_network, published
+from distlearn import (
+    DistributedGLM,
+    DistributedHuberRegressor,
+    Faults,
+    compare_backends,
+    plot_forest,
+    plot_network,
+    published,
+)
 from tests.oracles import regression
 from tests.published.problems import DIGRAPH, curved_costs
 
@@ -110,3 +119,33 @@ def test_a_missing_matplotlib_names_the_extra(comparison, monkeypatch):
 def test_importing_the_package_loads_no_matplotlib():
     code = "import sys, distlearn; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_forest_plot_draws_the_summary():
+    X, y = regression()
+    table = pd.DataFrame(X[:, :3], columns=AWKWARD)
+    model = DistributedGLM(family="gamma", cov_type="HC0").fit(table, np.exp(y / 5))
+    ax, summary = plot_forest(model, exponentiate=True), model.summary(exponentiate=True)[1:]
+    ax.figure.canvas.draw()
+    points, _, (bars,) = ax.containers[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == AWKWARD
+    assert_allclose(points.get_xdata().astype(float), summary["coef"])
+    assert_allclose(np.array(bars.get_segments())[:, :, 0], summary[["ci_low", "ci_high"]])
+    assert ax.get_xscale() == "log"
+
+
+def test_a_forest_plot_of_one_term_in_several_models():
+    X, y = regression()
+    models = {
+        name: DistributedGLM(cov_type="HC0").fit(X[i::3], y[i::3]) for i, name in enumerate(AWKWARD)
+    }
+    ax = plot_forest(models, "x1")
+    ax.figure.canvas.draw()
+    assert [label.get_text() for label in ax.get_yticklabels()] == AWKWARD
+    assert_allclose(
+        ax.containers[0][0].get_xdata().astype(float), [each.coef_[1] for each in models.values()]
+    )
+    with pytest.raises(ValueError, match="name a term"):
+        plot_forest(models)
+    with pytest.raises(ValueError, match=r"no coefficient 'x11'.*'x1'"):
+        plot_forest(models, "x11")

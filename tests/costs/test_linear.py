@@ -6,6 +6,7 @@ from scipy.linalg import helmert
 
 from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
+from distlearn._costs.losses.glm import Gamma, Gaussian, Poisson, Tweedie
 from distlearn._costs.losses.huber import HuberWithScale, SmoothHuber
 from distlearn._costs.losses.logistic import Logistic, Multinomial
 from distlearn._costs.regularizer import Regularizer
@@ -17,6 +18,10 @@ LOSSES = {
     "logistic": (Logistic(), [-1, 1]),
     "multinomial": (Multinomial(helmert(3)), [0, 1, 2]),
     "huber": (HuberWithScale(1.35), [-3.3, 0.1, 2.2]),
+    "gaussian": (Gaussian(), [-3.3, 0.1, 2.2]),
+    "poisson": (Poisson(), [0.0, 1.0, 4.0]),
+    "gamma": (Gamma(), [0.1, 1.0, 4.0]),
+    "tweedie": (Tweedie(1.3), [0.0, 1.5, 4.0]),
     "smooth": (SmoothHuber(0.5), [-3.3, 0.1, 2.2]),
 }
 SHARES = [np.arange(25), np.arange(0), np.arange(25, 28), np.arange(28, 32)]
@@ -48,7 +53,7 @@ def test_derivatives_match_differences(table, name, form):
     (X, weights), (loss, values), rng = table, LOSSES[name], np.random.default_rng(1)
     rows = make_design(form(X), rng.choice(values, len(X)), weights)
     rows.standardise(X.mean(axis=0), 1 / X.std(axis=0))
-    rows.encode_targets(lambda chunk: (chunk.targets, chunk.weights))
+    rows.encode_targets(lambda chunk: (chunk.targets, chunk.weights, chunk.weights - 0.5))
     size = 4 * loss.n_margins + loss.fits_scale
     costs, x = (
         LinearCosts(rows, loss, Regularizer(rng.random(size))),

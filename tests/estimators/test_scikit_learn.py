@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from distlearn import DistributedHuberRegressor, DistributedLogisticRegression
+from distlearn import DistributedGLM, DistributedHuberRegressor, DistributedLogisticRegression
 from distlearn.backends import JC
 from tests.oracles import BACKENDS, classification, error, regression
 
@@ -30,6 +30,8 @@ both = pytest.mark.parametrize(
         DistributedLogisticRegression(),
         DistributedHuberRegressor(),
         DistributedHuberRegressor(loss="smooth"),
+        *(DistributedGLM(family=each) for each in ("gaussian", "poisson", "gamma", "tweedie")),
+        DistributedGLM(alpha=0.01, l1_ratio=0.5),
     ]
 )
 def test_scikit_learns_checks(estimator, check):

@@ -28,8 +28,8 @@ class Exponential(Loss):
         loss.start = np.log(summary.centre or 1)
         return loss
 
-    def encode(self, y):
-        return y / np.exp(self.start)
+    def encode(self, y, offsets):
+        return y / np.exp(self.start), offsets
 
     def exact(self, margins, targets, log_scale):
         ratio = targets * np.exp(-margins[:, 0])

@@ -94,7 +94,7 @@ def test_moments_and_the_exact_test_for_a_constant_column():
     weights = RNG.exponential(size=1000)
     X = np.c_[NOISE, 1e9 + NOISE, np.full(1000, 0.1), np.full(1000, 1e15 / 3), NOISE > 3]
     design = Design(shards(X, NOISE, weights), 5, True, Threads())
-    moments, count = carry(agree_on_moments(design), 5)
+    moments, count = carry(agree_on_moments(design.moments()), 5)
     mean = np.average(X - X[0], axis=0, weights=weights)
     assert_allclose(moments.variance, np.average((X - X[0] - mean) ** 2, 0, weights), rtol=1e-6)
     assert_array_equal(moments.mean[2:4], X[0, 2:4])

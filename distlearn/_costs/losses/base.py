@@ -19,7 +19,8 @@ class Targets(Enum):
 
     CLASSES = auto()  # labels; they agree on the classes
     LOCATIONS = auto()  # any numbers; they agree on a centre and a spread that outliers cannot move
-    AMOUNTS = auto()  # numbers of one sign; they agree on the mean
+    MEASUREMENTS = auto()  # any numbers; they agree on the mean and spread, less any offset
+    AMOUNTS = auto()  # at least 0; the spread is their mean, and the centre that for an offset of 0
 
 
 class TargetSummary(NamedTuple):
@@ -44,6 +45,7 @@ class Derivatives(NamedTuple):
     second: Callable[[int, int], Array]  # on demand, as all pairs of many margins would not fit
     scale: ScaleTerms | None = None
     memory: Any = None  # handed back to `surrogate` once the descent has moved here
+    expected: Array | None = None  # the mean of `second` over the targets, if that differs
 
 
 class CovarianceRule:
@@ -62,9 +64,12 @@ class CovarianceRule:
     def information_factor(self, means: Array) -> float:
         return 1.0
 
-    def dispersion(self, means: Array, n_rows: float, n_spare: float) -> float:
-        """The factor on the inverse. `n_spare` is the residual degrees of freedom, or NaN."""
-        return 1.0
+    def dispersion(self, means: Array, n_rows: float, n_spare: float, unit: float) -> float:
+        """The factor on the inverse.
+
+        `n_spare` is the residual degrees of freedom, or NaN. `unit` is the loss's `objective_unit`.
+        """
+        return 1 / unit
 
 
 class Loss(ABC):
@@ -78,6 +83,11 @@ class Loss(ABC):
     unit_slopes = (
         False  # Slopes are of order 1 in the adapted units, so a small mean slope is small.
     )
+    penalty_bounds_optimum = True
+    no_optimum = ""  # the warning for an infinite optimum; the terms' names go in place of {}
+    ratio_name: str | None = None  # what the exponential of a coefficient is, if it has a meaning
+    has_deviance = False  # It is half a deviance, which is then reported with the dispersion.
+    takes_offsets = False
     has_surrogate = False
     fits_scale = False
     is_constant = False  # `start` is the whole model, and no row need be read.
@@ -93,8 +103,8 @@ class Loss(ABC):
     def n_margins(self) -> int:
         return len(self.basis)
 
-    def check_targets(self, y: Array) -> None:  # noqa: B027
-        """Raise an InputError, which quotes no row, if these finite targets are not valid."""
+    def check_targets(self, y: Array, name: str) -> None:  # noqa: B027
+        """Raise an InputError, which quotes no row, if these are not valid."""
 
     def count_margins(self, n_classes: int, separable_penalty: bool) -> int:
         """What `n_margins` will be, so that a size can be refused before anything is allocated."""
@@ -104,13 +114,27 @@ class Loss(ABC):
     def adapt(self, summary: TargetSummary, separable_penalty: bool) -> "Loss":
         """The loss in units that suit these targets. A separable penalty is one such as L1."""
 
-    def encode(self, y: Array) -> Array:
-        """Targets, or class numbers, as `exact` takes them."""
-        return y
+    def encode(self, y: Array, offsets: Array | None) -> tuple[Array, Array | None]:
+        """Targets, or class numbers, as `exact` takes them, and what to add to the margins."""
+        return y, offsets
 
     def mean(self, margins: Array) -> Array:
         """The predicted target or class probabilities, from the model's own (rows, margins)."""
         return margins[:, 0]
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        """Each row's term in a regressor's score."""
+        return (y - mean) ** 2
+
+    def likelihood_constant(self, targets: Array) -> Array:
+        """Each row's term of the log-likelihood that no coefficient changes."""
+        return np.zeros(targets.shape)
+
+    def log_likelihood(
+        self, loss: float, constant: float, n_rows: float, dispersion: float
+    ) -> float | None:
+        """From the pooled sums, in the user's units. None if the loss stands for no likelihood."""
+        return None
 
     @abstractmethod
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:

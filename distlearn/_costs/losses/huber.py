@@ -49,7 +49,7 @@ class HuberH1(CovarianceRule):
     def information_factor(self, means: Array) -> float:
         return means[1]
 
-    def dispersion(self, means: Array, n_rows: float, n_spare: float) -> float:
+    def dispersion(self, means: Array, n_rows: float, n_spare: float, unit: float) -> float:
         square, second, second_square = means
         correction = 1 + (1 - n_spare / n_rows) * (second_square / second**2 - 1)
         return correction**2 * square * n_rows / n_spare / second
@@ -68,8 +68,8 @@ class _Robust(Loss):
         loss.objective_unit = summary.spread
         return loss
 
-    def encode(self, y: Array) -> Array:
-        return (y - self.start) / self.margin_unit
+    def encode(self, y: Array, offsets: Array | None) -> tuple[Array, Array | None]:
+        return (y - self.start) / self.margin_unit, None
 
     @abstractmethod
     def _in_units_of(self, spread: float) -> Loss: ...

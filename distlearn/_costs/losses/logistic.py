@@ -20,7 +20,12 @@ class Logistic(Loss):
 
     targets = Targets.CLASSES
     typical_curvature = TYPICAL_CURVATURE
-    optimum_may_be_infinite = True
+    optimum_may_be_infinite = takes_offsets = True
+    ratio_name = "odds ratio"
+    no_optimum = (
+        "The classes show perfect or quasi-complete separation by {}, or come very near it, so "
+        "with no penalty the coefficients grow without bound. Use a finite C."
+    )
 
     def count_margins(self, n_classes: int, separable_penalty: bool) -> int:
         return n_classes if separable_penalty and n_classes > 2 else max(n_classes - 1, 1)
@@ -43,8 +48,13 @@ class Logistic(Loss):
         loss.is_constant = n_present == 1
         return loss
 
-    def encode(self, y: Array) -> Array:
-        return 2 * y - 1
+    def encode(self, y: Array, offsets: Array | None) -> tuple[Array, Array | None]:
+        return 2 * y - 1, offsets
+
+    def log_likelihood(
+        self, loss: float, constant: float, n_rows: float, dispersion: float
+    ) -> float:
+        return -loss
 
     def mean(self, margins: Array) -> Array:
         if margins.shape[1] == 1:
@@ -68,12 +78,14 @@ class Multinomial(Logistic):
     `offsets` are fixed terms of the scores, one for each class.
     """
 
+    takes_offsets = False
+
     def __init__(self, basis: Array, offsets: Array | None = None) -> None:
         self.basis, self.offsets = basis, offsets
         self.start = 0.0 if offsets is None else offsets
 
-    def encode(self, y: Array) -> Array:
-        return y
+    def encode(self, y: Array, offsets: Array | None) -> tuple[Array, Array | None]:
+        return y, None
 
     def exact(self, margins: Array, targets: Array, log_scale: Array) -> Derivatives:
         scores = self.basis.T @ margins

@@ -1,0 +1,260 @@
+"""Generalised linear models across agents."""
+
+from typing import Any, Self
+
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from distlearn._engines.faults import Faults
+from distlearn._estimators import conversion
+from distlearn._estimators.base import DistributedLinearModel, FitResult
+from distlearn._estimators.docstrings import with_shared_docs
+from distlearn._estimators.predictor import Objective
+from distlearn._federation.blocks import computed
+from distlearn._federation.lazy import blockwise
+from distlearn._program.score_sums import ScoreSums
+from distlearn._rows.columns import read_offsets
+from distlearn._rows.site_data import RawRows
+from distlearn._utils.checks import check_choice, check_number
+
+FAMILIES = ("gaussian", "poisson", "gamma", "tweedie")
+
+
+@with_shared_docs
+class DistributedGLM(RegressorMixin, DistributedLinearModel):
+    """A generalised linear model of the pooled rows, fitted by agents that keep their own.
+
+    It minimises half the weighted mean deviance, plus
+    ``alpha * (l1_ratio * ||coef_||₁ + (1 - l1_ratio) * ||coef_||² / 2)``, as glum does.
+
+    Parameters
+    ----------
+    family : {"gaussian", "poisson", "gamma", "tweedie"}, default="gaussian"
+        The first has the identity link, and is least squares. The others have the log link, and
+        suit counts, positive amounts, and amounts that can be 0.
+    alpha : float, default=0.0
+        The strength of the penalty.
+    l1_ratio : float, default=0.0
+        0 is a ridge, 1 a lasso, and between them an elastic net. Above 0 it needs ``"nrc"``.
+    power : float, default=1.5
+        For ``"tweedie"``: the variance grows as the mean to this power, between 1 and 2.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    {parameters}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    deviance_, dispersion_ : float
+        With ``cov_type``. The dispersion is Pearson's estimate, and 1 for ``"poisson"``.
+    log_likelihood_, aic_, bic_ : float
+        With ``cov_type``, and not for ``"tweedie"``. They leave out the penalty.
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distlearn import DistributedGLM
+    >>> treated, years = np.tile([0, 1], 50), np.linspace(1, 5, 100)
+    >>> events = np.round(years * np.where(treated, 20, 40))
+    >>> model = DistributedGLM(family="poisson").fit(treated[:, None], events, offset=np.log(years))
+    >>> np.exp(model.coef_).round(2)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        family: str = "gaussian",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        power: float = 1.5,
+        fit_intercept: bool = True,
+        backend: Any = "nrc",
+        n_agents: int | None = None,
+        topology: Any = "geometric",
+        partition: str = "iid",
+        faults: Faults | None = None,
+        standardize: bool = False,
+        cov_type: str | None = None,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        max_rounds: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.family, self.alpha, self.l1_ratio, self.power = family, alpha, l1_ratio, power
+        super().__init__(
+            fit_intercept=fit_intercept,
+            backend=backend,
+            n_agents=n_agents,
+            topology=topology,
+            partition=partition,
+            faults=faults,
+            standardize=standardize,
+            cov_type=cov_type,
+            tol=tol,
+            max_iter=max_iter,
+            max_rounds=max_rounds,
+            warm_start=warm_start,
+            random_state=random_state,
+            verbose=verbose,
+        )
+
+    @classmethod
+    def from_sklearn(cls, estimator: Any, **params: Any) -> Self:
+        """Make an unfitted estimator with the objective of one of scikit-learn's regressors.
+
+        Parameters
+        ----------
+        estimator : scikit-learn regressor
+            A ``LinearRegression``, ``Lasso``, ``ElasticNet``, ``PoissonRegressor``,
+            ``GammaRegressor`` or ``TweedieRegressor``. Its solver's settings are dropped.
+        **params
+            Parameters of this class, which override the translated ones.
+
+        Returns
+        -------
+        DistributedGLM
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import PoissonRegressor
+        >>> from distlearn import DistributedGLM
+        >>> DistributedGLM.from_sklearn(PoissonRegressor())
+        DistributedGLM(alpha=1.0, family='poisson')
+        """
+        return cls(**conversion.glm_parameters(estimator) | params)
+
+    def to_sklearn(self) -> Any:
+        """Copy the fitted model into a plain scikit-learn regressor, to serve without distlearn.
+
+        Returns
+        -------
+        scikit-learn regressor
+            It predicts the same. It has no ``standardize``, and with the log link no ``l1_ratio``,
+            so a refit would go without.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedGLM
+        >>> from distlearn.datasets import load_housing
+        >>> DistributedGLM(family="gamma").fit(*load_housing(return_X_y=True)).to_sklearn()
+        GammaRegressor(alpha=0.0)
+        """
+        return conversion.fitted_glm(self)
+
+    @property
+    def penalty(self) -> str | None:
+        """``"l1"``, ``"l2"``, ``"elasticnet"``, or None if ``alpha`` is 0.
+
+        Examples
+        --------
+        >>> from distlearn import DistributedGLM
+        >>> DistributedGLM(alpha=0.1, l1_ratio=1).penalty
+        'l1'
+        """
+        return conversion.penalty_name(self.alpha != 0, self.l1_ratio)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        sites: Any = None,
+        offset: Any = None,
+    ) -> Self:
+        """Fit the model that the pooled rows would give. A fit that raises changes nothing.
+
+        Parameters
+        ----------
+        X : array-like, table, sparse matrix, Dask array or dataframe, or Federation
+            The rows, of shape (n_samples, n_features).
+        y : array-like of shape (n_samples,)
+            The target. A ``Federation`` goes without.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            How many times each row counts.
+        sites : array-like of shape (n_samples,), default=None
+            Each row's owner, as any hashable labels. It replaces ``partition``.
+        offset : float or array-like of shape (n_samples,), default=None
+            A term with a coefficient of 1, such as the logarithm of each row's time at risk.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(RawRows(X, y, sample_weight, offset), sites)
+
+    @blockwise
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """Predict each row's mean.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a Dask collection the result is a lazy Dask array.
+        offset : float or array-like of shape (n_samples,), default=None
+            As for ``fit``. With None, a rate model predicts the rate for one unit of exposure.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        X, offset = computed([X, offset])
+        margins = self._margins(X)
+        if (offsets := read_offsets(offset, len(margins))) is not None:
+            margins = margins + offsets
+        return self._loss().mean(margins[:, None])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Score the predictions by D², the share of the deviance that they explain.
+
+        It is R² for the Gaussian family. A model that predicts the mean of y scores 0.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, or Dask array or dataframe
+            For a ``Federation``, use its own ``score``.
+        y : array-like of shape (n_samples,)
+            The true targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            How many times each row counts.
+        offset : float or array-like of shape (n_samples,), default=None
+            As for ``fit``.
+
+        Returns
+        -------
+        float
+        """
+        if offset is None:
+            return DistributedLinearModel.score(self, X, y, sample_weight)
+        X, y, sample_weight, offset = computed([X, y, sample_weight, offset])
+        return ScoreSums.of(self.predict(X, offset), y, sample_weight, None, self._loss()).score()
+
+    def _check_model(self) -> None:
+        if isinstance(self.family, str) and self.family == "binomial":
+            raise ValueError("For a binomial outcome, use DistributedLogisticRegression.")
+        check_choice(self.family, "family", FAMILIES)
+        check_number(self.alpha, "alpha", 0)
+        check_number(self.l1_ratio, "l1_ratio", 0, 1, "[]")
+        if self.family == "tweedie":
+            check_number(self.power, "power (for 1 and 2, use 'poisson' and 'gamma')", 1, 2, "()")
+
+    def _objective(self) -> Objective:
+        return Objective(
+            loss=str(self.family),
+            loss_parameters={"power": float(self.power)} if self.family == "tweedie" else {},
+            ridge=float(self.alpha * (1 - self.l1_ratio)),
+            l1=float(self.alpha * self.l1_ratio),
+            averaged=True,
+        )
+
+    def _adopt_model(self, attempt: FitResult) -> None:
+        self._adopt_one_margin(attempt.run.result.x)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family in FAMILIES[1:]
+        return tags

@@ -1,0 +1,94 @@
+"""Compare two nested fits by their likelihoods."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+from sklearn.utils.validation import check_is_fitted
+
+from distlearn._estimators.base import DistributedLinearModel
+
+ROUNDING = 1e-8  # of the log-likelihood; a larger model may fall short of a smaller by this much
+
+
+class LikelihoodRatioResult(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioResult:
+    """Test whether a larger model fits better than a smaller one that is nested in it.
+
+    Both must be unpenalised fits of the same rows, made with a ``cov_type``. The test assumes that
+    the larger model holds, whichever ``cov_type`` that was.
+
+    Parameters
+    ----------
+    smaller, larger : fitted distlearn estimators
+        Logistic regressions, or generalised linear models of one family other than Tweedie.
+
+    Returns
+    -------
+    result
+        ``statistic`` is twice the gain in ``log_likelihood_``, ``df`` the number of further
+        coefficients that the rows determine, and ``pvalue`` the chi-squared tail.
+
+    Examples
+    --------
+    >>> from distlearn import DistributedGLM, likelihood_ratio_test
+    >>> from distlearn.datasets import load_housing
+    >>> X, y = load_housing(return_X_y=True, as_frame=True)
+    >>> smaller = DistributedGLM(cov_type="nonrobust").fit(X[["RM"]], y)
+    >>> larger = DistributedGLM(cov_type="nonrobust").fit(X[["RM", "LSTAT"]], y)
+    >>> result = likelihood_ratio_test(smaller, larger)
+    >>> round(result.statistic), result.df
+    (181, 1)
+    """
+    small, large = _likelihood_of(smaller, "smaller"), _likelihood_of(larger, "larger")
+    same_classes = np.array_equal(getattr(smaller, "classes_", ()), getattr(larger, "classes_", ()))
+    if small["loss"] != large["loss"] or not same_classes:
+        raise ValueError("The two models must have the same family and classes to be nested.")
+    same_weight = np.isclose(small["total_weight"], large["total_weight"], rtol=1e-9, atol=0)
+    if smaller.n_samples_ != larger.n_samples_ or not same_weight:
+        raise ValueError(
+            f"The models were fitted to different rows: {smaller.n_samples_:,} and "
+            f"{larger.n_samples_:,} of them, of total weight {small['total_weight']:,g} and "
+            f"{large['total_weight']:,g}. Fit both to the rows that are complete for the larger."
+        )
+    if (df := large["n_parameters"] - small["n_parameters"]) <= 0:
+        raise ValueError(
+            f"The larger model has {large['n_parameters']} coefficients, and the smaller "
+            f"{small['n_parameters']}. Pass the smaller model first."
+        )
+    gain = larger.log_likelihood_ - smaller.log_likelihood_
+    if gain < -ROUNDING * abs(larger.log_likelihood_):
+        warnings.warn("The larger model fits worse, so the two may not be nested.", stacklevel=2)
+    return LikelihoodRatioResult(2 * gain, df, float(chdtrc(df, max(2 * gain, 0))))
+
+
+def _likelihood_of(model: Any, name: str) -> dict[str, Any]:
+    if not isinstance(model, DistributedLinearModel):
+        raise ValueError(
+            f"{name} must be a fitted distlearn estimator; got {type(model).__name__}."
+        )
+    check_is_fitted(model)
+    facts: dict[str, Any] | None = getattr(model, "_likelihood_", None)
+    if facts is None:
+        raise ValueError(
+            f"The {name} model has no log_likelihood_. Fit it with a cov_type. Huber and Tweedie "
+            "models have none; for those, use test_terms."
+        )
+    if facts["penalised"]:
+        raise ValueError(
+            f"The {name} model is penalised, so the statistic would not be chi-squared. Fit both "
+            "with C=np.inf, or with alpha=0."
+        )
+    if facts["sampling"]:
+        raise ValueError("Sampling weights give no true likelihood. Use test_terms.")
+    if not model.converged_:
+        raise ValueError(
+            f"The {name} model did not converge, so its likelihood is not the maximum."
+        )
+    return facts
