@@ -3,9 +3,11 @@
 import sys
 
 from benchmarks.communication import communication
+from benchmarks.glm import elastic_net, formula, poisson
 from benchmarks.speed import agents, huber, rows, small, width
 
-SECTIONS = {each.__name__: each for each in (rows, small, huber, agents, width, communication)}
+ALL = rows, small, huber, agents, width, poisson, formula, elastic_net, communication
+SECTIONS = {each.__name__: each for each in ALL}
 
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}. Use any of {list(SECTIONS)}.")

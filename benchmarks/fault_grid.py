@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks._common import require_agreement
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults
+from distlearn.backends import NRC
 from distlearn.datasets import load_housing, load_spambase
 from examples._reference import reference_graph
 from tests.oracles import error, pooled_gradient, pooled_logistic
@@ -44,12 +45,14 @@ def faults_on(graph):
 
 records = []
 for (data, (estimator, rows, pooled)), (name, graph) in product(PROBLEMS.items(), GRAPHS.items()):
-    for (fault, faults), partition in product(faults_on(graph).items(), ["iid", "sorted"]):
+    cases = product(faults_on(graph).items(), ["iid", "sorted"], ["push-sum", "tree"])
+    for (fault, faults), partition, averaging in cases:
         model = estimator(topology=graph, faults=faults, partition=partition, random_state=0)
-        model.fit(*rows)
+        model.set_params(backend=NRC(averaging=averaging)).fit(*rows)
         require_agreement(error(model, pooled) if model.converged_ else float("inf"), 1e-6)
-        records.append((fault, data, name, model.n_rounds_, error(model, pooled)))
-table = pd.DataFrame(records, columns=["fault", "data", "graph", "rounds", "error"])
+        records.append((averaging, fault, data, name, model.n_rounds_, error(model, pooled)))
+table = pd.DataFrame(records, columns=["averaging", "fault", "data", "graph", "rounds", "error"])
 print("Rounds, the larger of a shuffled and a sorted split")
-print(table.pivot_table("rounds", "fault", ["data", "graph"], "max", sort=False).to_string())
+rounds = table.pivot_table("rounds", ["averaging", "fault"], ["data", "graph"], "max", sort=False)
+print(rounds.to_string())
 print(f"{len(table)} fits, all converged; the largest error is {table['error'].max():.0e}")

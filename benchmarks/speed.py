@@ -55,8 +55,8 @@ def rows():
     print("Rows: 1,000,000 x 50 on 10 agents")
     X, y = classification(1_000_000, 50)
     seconds, model = against_peers(X, y, 5)
-    floor = model.n_iter_ * seconds["gram"]
-    print(f"  {seconds['ours'] / floor:.2f} times the floor of {model.n_iter_} stages x X.T @ X")
+    stages = model.n_iter_ + 1  # The first iteration also looks at the start.
+    print(f"  {seconds['ours'] / stages / seconds['gram']:.2f} times {stages} bare X.T @ X")
     print(f"  peak memory beyond X: {peak_bytes(fitter(X, y)) / X.nbytes:.2f} times X")
     seconds, _ = race(5, all=fitter(X, y), tenth=fitter(X[:100_000], y[:100_000]))
     print(f"  {seconds['all'] / seconds['tenth']:.1f} times the time of a tenth of the rows")
@@ -65,7 +65,7 @@ def rows():
 def small():
     print("Small: raw Spambase on the 30-agent reference graph")
     _, model = against_peers(*load_spambase(return_X_y=True), 21, topology=reference_graph())
-    print(f"  {model.n_rounds_} rounds, all told")
+    print(f"  {model.n_rounds_} rounds")
 
 
 def huber():

@@ -39,6 +39,8 @@ class LinearCosts(Costs):
         self._n_coefficients = loss.n_margins * design.n_columns
         self._kept: dict[Block, Any] = {}
         self._tried: dict[Block, Any] = {}
+        self._expected_share: float | None = None
+        self._summed_for_check: tuple[Array, Array, Array] | None = None
         n_rows = sum(block.weights.size for block in design.blocks)
         plenty = loss.n_margins == 1 and n_rows >= ROWS_A_COLUMN * self.size
         self._sampler = HessianSampler() if plenty else None
@@ -68,31 +70,45 @@ class LinearCosts(Costs):
 
         return self.design.sum_by_agent(terms, (3,))[0]
 
+    def expect_check(self, share: float) -> None:
+        """Have the next `try_point` also sum `gradient_and_allowance`, which saves it a pass."""
+        self._expected_share = share
+
     def gradient_and_allowance(self, x: Array, share: float) -> tuple[Array, Array]:
         """Each agent's exact gradient, and its part of how large the sum may be at an optimum.
 
         That is `share` of the terms' absolute values, plus what rounding in the margins can do.
         On an exact fit the terms vanish, so each also counts its change over one unit of margin.
         """
-        sizes = np.abs(x[:, : self._n_coefficients]).sum(axis=1)
-        rounding = MARGIN_ROUNDING * np.maximum(sizes, 1)
 
         def terms(block: Block) -> list[Array]:
-            derivatives, blur = self.derivatives(block, x), rounding[block.owners, None]
-            second = np.stack([derivatives.second(a, a) for a in range(self.loss.n_margins)], 1)
-            by_row = share * (np.abs(derivatives.slope) + np.minimum(second, 1))
-            by_row += blur[:, None] * second
-            allowance = block.absolute_sums(by_row * block.weights[:, None]).reshape(len(blur), -1)
-            if (scale := derivatives.scale) is not None:
-                by_row = share * (np.abs(scale.slope) + np.abs(scale.second))
-                by_row += blur * np.abs(scale.cross)
-                allowance = np.column_stack([allowance, np.sum(block.weights * by_row, axis=1)])
-            return [self.gradient(block, derivatives), allowance]
+            derivatives = self.derivatives(block, x)
+            return [
+                self.gradient(block, derivatives),
+                self._allowance(block, derivatives, x, share),
+            ]
 
-        gradient, allowance = self.design.sum_by_agent(terms, (self.size,), (self.size,))
+        summed, self._summed_for_check = self._summed_for_check, None
+        if summed is not None and np.array_equal(summed[0], x):
+            _, gradient, allowance = summed
+        else:
+            gradient, allowance = self.design.sum_by_agent(terms, (self.size,), (self.size,))
         shrinkage = self.regularizer.ridge_gradient(x)
         penalty = np.abs(shrinkage) + self.regularizer.diagonal
         return gradient + shrinkage, allowance + share * penalty
+
+    def _allowance(self, block: Block, derivatives: Derivatives, x: Array, share: float) -> Array:
+        sizes = np.abs(x[block.owners, : self._n_coefficients]).sum(axis=1, keepdims=True)
+        blur = MARGIN_ROUNDING * np.maximum(sizes, 1)
+        second = np.stack([derivatives.second(a, a) for a in range(self.loss.n_margins)], axis=1)
+        by_row = (
+            share * (np.abs(derivatives.slope) + np.minimum(second, 1)) + blur[:, None] * second
+        )
+        allowance = block.absolute_sums(by_row * block.weights[:, None]).reshape(len(blur), -1)
+        if (scale := derivatives.scale) is None:
+            return allowance
+        by_row = share * (np.abs(scale.slope) + np.abs(scale.second)) + blur * np.abs(scale.cross)
+        return np.column_stack([allowance, np.sum(block.weights * by_row, axis=1)])
 
     def derivatives(self, block: Block, x: Array, surrogate: bool = False) -> Derivatives:
         """Of each row's loss, before the row's weight."""
@@ -160,9 +176,16 @@ class LinearCosts(Costs):
         def terms(block: Block) -> list[Array]:
             derivatives = self.derivatives(block, x, surrogate)
             value = np.sum(block.weights * derivatives.value, axis=1)
-            return [value, self.gradient(block, derivatives), second_order(block, derivatives)]
+            found = [value, self.gradient(block, derivatives), second_order(block, derivatives)]
+            if share is None:
+                return found
+            exact = self.derivatives(block, x) if self.has_surrogate else derivatives
+            return [*found, self._allowance(block, exact, x, share)]
 
-        value, gradient, second = self.design.sum_by_agent(terms, (), (self.size,), shape)
+        share, self._expected_share = self._expected_share, None
+        shapes = [(), (self.size,), shape, *[(self.size,)] * (share is not None)]
+        value, gradient, second, *allowance = self.design.sum_by_agent(terms, *shapes)
+        self._summed_for_check = (x, gradient, allowance[0]) if allowance else None
         if curvature is Curvature.DIAGONAL:
             second += self.regularizer.diagonal
         elif curvature is Curvature.FULL:

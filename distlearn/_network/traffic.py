@@ -7,6 +7,8 @@ from msgspec import Struct, structs
 
 from distlearn._network.messages import Message
 
+COLLECTIONS = tuple, frozenset
+
 
 @dataclass
 class Traffic:
@@ -26,8 +28,10 @@ def payload_bytes(content: object) -> int:
         return 0
     if isinstance(content, np.ndarray):
         return 8 * content.size
-    if isinstance(content, str | bytes):
-        return len(content.encode() if isinstance(content, str) else content)
+    if isinstance(content, COLLECTIONS):
+        return sum(map(payload_bytes, content))
     if isinstance(content, Struct):
-        content = structs.astuple(content)[isinstance(content, Message) :]
-    return sum(map(payload_bytes, content)) if isinstance(content, tuple | frozenset) else 8
+        return payload_bytes(structs.astuple(content)[isinstance(content, Message) :])
+    if isinstance(content, str):
+        return len(content.encode())
+    return len(content) if isinstance(content, bytes) else 8

@@ -66,7 +66,11 @@ class LinearCheck(Check):
         return np.hstack([rows.reshape(len(x), end), x[:, end:]])
 
     def check_early(self, x: Array, tol: float) -> Steps[None]:
-        self._verified = x if (yield from self._is_optimal(x, tol)) else np.inf
+        def steps() -> Steps[None]:
+            self._verified = x if (yield from self._is_optimal(x, tol)) else np.inf
+
+        self._costs.expect_check(gradient_tolerance(tol))
+        return steps()
 
     def _is_optimal(self, x: Array, tol: float) -> Steps[bool]:
         """At an optimum the rows' terms cancel, so each derivative is small beside them."""

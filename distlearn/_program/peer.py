@@ -69,7 +69,7 @@ class Peer(Generic[AnyJob]):
         if packet.clock <= self._latest.get(sender, 0):
             return
         self._latest[sender] = packet.clock
-        if packet.failures is not self.failures:
+        if packet.failures != self.failures:
             self.learn(packet.failures)
             if packet.failures != self.failures:
                 return

@@ -54,8 +54,8 @@ class LocalProblem(NamedTuple):
     tol: float
     exact_averages: bool
     link: Link | None  # None on an asynchronous network
-    # The task's last check at a point. A backend that expects to stop there can let it share the
-    # rounds of its own sum. The backend learns nothing from it.
+    # The task's last check at a point. A backend that expects to stop there asks for it before
+    # it evaluates there, so that it can share that pass and its rounds. It learns nothing from it.
     check_early: Callable[[Array], Steps[None]] | None = None
 
 

@@ -86,6 +86,9 @@ class Staged(Stepwise):
         exact = bool(region.x.any())
         moved = reported = expects_to_stop = False
         for stage in count(1):
+            check = (
+                local.check_early(region.trial) if expects_to_stop and local.check_early else None
+            )
             reports = reporter.report(region.x, region.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
                 reply = yield Average(tracker.add(reports), tracker.columns, region)
@@ -95,8 +98,8 @@ class Staged(Stepwise):
                 reports = tracker.remove(reports)
             if exact:
                 stage_sum = _decide_exactly(reports, region, local.n_agents)
-                if local.check_early and expects_to_stop:
-                    decision, _ = yield from together(stage_sum, local.check_early(region.trial))
+                if check is not None:
+                    decision, _ = yield from together(stage_sum, check)
                 else:
                     decision = yield from stage_sum
                 estimates = decision.gradient

@@ -99,7 +99,7 @@ class PushSumExchange(Exchange):
         informed = len(self._heard) == len(self._neighbourhood.predecessors)
         if number >= MAX_BALLOTS:
             self._votes |= self._own_vote
-        elif self._has_settled() and informed:
+        elif self._is_ready(informed):
             mean = self._mass[1:] / self._mass[0]
             if proposal and self._rule.endorses(proposal, mean):
                 self._votes |= self._own_vote
@@ -107,13 +107,14 @@ class PushSumExchange(Exchange):
             own = self._rule.propose(mean) if number + 1 < MAX_BALLOTS else self._rule.abstain()
             self._open(Ballot((number + 1, self._neighbourhood.agent), own))
 
-    def _has_settled(self) -> bool:
+    def _is_ready(self, informed: bool) -> bool:
         """Deciding costs far more than mixing, so wait while the estimate still moves."""
         estimate = self._mass[self._tracked] / self._mass[0]
-        moved = np.abs(estimate - self._last_estimate).max()
+        last = self._last_estimate
         self._last_estimate, self._wakes_waited = estimate, self._wakes_waited + 1
-        patient = self._wakes_waited >= WAKES_BETWEEN_FORCED_VOTES
-        return patient or moved <= SETTLED * np.abs(estimate).max()
+        if not informed or self._wakes_waited >= WAKES_BETWEEN_FORCED_VOTES:
+            return informed
+        return bool(np.abs(estimate - last).max() <= SETTLED * np.abs(estimate).max())
 
     def _open(self, ballot: Ballot) -> None:
         self._ballot, self._votes, self._heard = ballot, 0, set[int]()
