@@ -26,7 +26,8 @@ def plot_forest(
         One model gets a line for each coefficient but the intercept. A dict gets a line for each
         model, with its key for a label. They need a ``cov_type``.
     term : str, default=None
-        A row of ``summary()``. A dict needs one. With one model, only that term is drawn.
+        A row of ``summary()``, or a term of the formula. A dict needs one. With one model, only
+        that term is drawn.
     exponentiate : bool, default=False
         Draw odds ratios or rate ratios, on a log axis.
     ax : matplotlib Axes, default=None
@@ -50,7 +51,7 @@ def plot_forest(
             raise ValueError("To compare models, pass a dict of at least one, and name a term.")
         tables = [_rows(model, term, exponentiate) for model in models.values()]
         labels = [
-            f"{key}: {row[0]}" if len(table) > 1 else str(key)
+            f"{key}: {_difference(row, term)}" if len(table) > 1 else str(key)
             for key, table in zip(models, tables, strict=True)
             for row in table.index
         ]
@@ -77,6 +78,12 @@ def plot_forest(
     return ax
 
 
+def _difference(row: Hashable, term: Hashable) -> str:
+    """What tells a line from the others of its model: its class, its column, or both."""
+    parts = row if isinstance(row, tuple) else (row,)
+    return ": ".join(map(str, parts[:-1] if parts[-1] == term else parts))
+
+
 def _rows(model: Any, term: Hashable | None, exponentiate: bool) -> pd.DataFrame:
     if not isinstance(model, DistributedLinearModel):
         raise ValueError(
@@ -89,6 +96,8 @@ def _rows(model: Any, term: Hashable | None, exponentiate: bool) -> pd.DataFrame
         return table[terms != "intercept"]
     if isinstance(term, tuple) and term in table.index:
         return table.loc[[term]]
+    if term not in terms and (places := model._term_columns().get(term)):
+        return table[terms.isin(model.column_names_[places])]
     if term not in terms:
         near = get_close_matches(str(term), list(map(str, terms.unique())), cutoff=0.4)
         raise ValueError(

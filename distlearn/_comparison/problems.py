@@ -12,7 +12,9 @@ from distlearn._engines.simulator.oracle import MAX_NEWTON_SIZE, TIGHT_TOLERANCE
 from distlearn._estimators import minimize
 from distlearn._estimators.base import DistributedLinearModel, FitResult
 from distlearn._estimators.running import Limits, explain
+from distlearn._federation.federation import Federation
 from distlearn._program.linear import LinearTask
+from distlearn._rows.formula.description import SITE
 from distlearn._utils.arrays import Array
 from distlearn._utils.seeds import draw_seed
 from distlearn.backends._base import StopReason
@@ -36,14 +38,15 @@ class EstimatorProblem(ComparedProblem):
         self, estimator: DistributedLinearModel, X: Any, y: Any, fit_params: dict[str, Any]
     ) -> None:
         _check_names(fit_params, ["sample_weight", "sites"], "an estimator")
-        if X is None or y is None or hasattr(X, "__dask_graph__"):
+        remote = hasattr(X, "__dask_graph__") or isinstance(X, Federation)
+        if X is None or remote or (y is None and estimator.formula is None):
             raise ValueError(
                 "To compare an estimator's backends, pass X and y in memory: the optimum that they "
                 "are measured against is one agent's fit of all rows."
             )
         self._estimator, self._rows = estimator, (X, y, fit_params.get("sample_weight"))
         self._sites, self._seed = fit_params.get("sites"), _fixed(estimator.random_state)
-        self._n_features = 0
+        self._n_features, self._needs_sites = 0, False
 
     def run(self, backend: Any, max_rounds: int, observer: Observer | None) -> StopReason | None:
         max_iter = self._estimator.max_iter
@@ -55,10 +58,13 @@ class EstimatorProblem(ComparedProblem):
 
     def optimum(self) -> Array:
         alone = {"n_agents": 1, "topology": "ring", "faults": None, "verbose": 0}
+        sites = self._sites if self._needs_sites else None
+        if sites is not None:  # The sites are a column, so they must stay. Their sums are exact.
+            alone |= {"n_agents": None, "topology": "star"}
         backend = "nrc" if self._n_features <= MAX_NEWTON_SIZE else "jc"
         for tol in TIGHT_TOLERANCES:
             plan, _, _, run = self._attempt(
-                None, None, backend=backend, tol=tol, max_iter=None, max_rounds=None, **alone
+                sites, None, backend=backend, tol=tol, max_iter=None, max_rounds=None, **alone
             )
             result = run.result
             if result.stop_reason is StopReason.CONVERGED:
@@ -72,7 +78,17 @@ class EstimatorProblem(ComparedProblem):
         estimator = self._estimator._unfitted_copy()
         estimator.set_params(random_state=self._seed, cov_type=None, **params)
         attempt = estimator._attempt(*self._rows, sites, observer=observer)
-        self._n_features = estimator.n_features_in_
+        formula, design = attempt.source.formula, attempt.run.result.preparation.design
+        self._needs_sites = formula is not None and SITE in formula.predictors
+        if formula is None:
+            self._n_features = estimator.n_features_in_
+        elif design is not None:
+            self._n_features = len(design.column_names)
+        if formula is not None and attempt.run.lost:
+            raise ValueError(
+                "After a crash the survivors agree on other columns, so there is no one optimum to "
+                "measure against. Compare a model with a formula without crashes."
+            )
         return attempt
 
 

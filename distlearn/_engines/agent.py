@@ -24,7 +24,6 @@ from distlearn._program.fit import FitJob
 from distlearn._program.job import Batch, Job, run_in_rounds
 from distlearn._program.peer import Peer
 from distlearn._program.requests import FitReport, FitRequest, HistoryEntry
-from distlearn._rows.names import from_tokens
 from distlearn._rows.rows import Shard
 from distlearn._rows.site_data import SiteData
 from distlearn._rows.threads import shared_cores
@@ -64,7 +63,7 @@ class FitAgent:
 
     def run(self, data: SiteData, n_threads: int | None = None) -> FitReport:
         request, network = self._request, self._network
-        shard = data.shard(labels=request.labels, columns=from_tokens(request.columns))
+        shard = request.shard(data)
         with shared_cores(n_threads) as threads:
             batch = Batch(
                 agents=[self._agent],

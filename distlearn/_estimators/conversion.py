@@ -177,6 +177,16 @@ def fitted_glm(model: Any) -> Any:
 
 
 def _with_fit(plain: Any, model: Any, *more: str) -> Any:
+    if model._design_ is not None:
+        raise ValueError(
+            "scikit-learn's estimators take no formula, so this model cannot be converted. Serve "
+            "it with distlearn."
+        )
+    if model._fills_ is not None:
+        raise ValueError(
+            'scikit-learn\'s linear models do not impute, so a model with missing="impute" cannot '
+            "be converted. Serve it with distlearn."
+        )
     if getattr(model, "_has_offset_", False):
         raise ValueError(
             "scikit-learn's estimators take no offset, so this model cannot be converted. Serve it "

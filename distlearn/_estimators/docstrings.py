@@ -4,7 +4,13 @@ from typing import TypeVar
 
 Documented = TypeVar("Documented")
 
-PARAMETERS = """backend : str or backend object, default="nrc"
+PARAMETERS = """formula : str, default=None
+        How to make the model's columns from a table X, such as ``"ill ~ bs(age, df=4) + sex"``.
+        Levels, knots and centres are those of the pooled rows. It is never evaluated as Python.
+    missing : {"raise", "drop", "impute"}, default="raise"
+        Refuse missing values, use only complete rows, or fill in the pooled mean or the commonest
+        level. The last two drop rows with no outcome. Only ``"impute"`` predicts rows with gaps.
+    backend : str or backend object, default="nrc"
         ``"nrc"``, ``"jc"``, ``"gdc"``, ``"admm"``, or an object from ``distlearn.backends`` or
         ``distlearn.published``.
     n_agents : int, default=None
@@ -31,7 +37,7 @@ PARAMETERS = """backend : str or backend object, default="nrc"
     max_rounds : int, default=None
         The most rounds. None ends only a fit that is stuck on dead links.
     warm_start : bool, default=False
-        Start from the last fit's model, if it has the same classes and width.
+        Start from the last fit's model, if it has the same classes and columns.
     random_state : int, RandomState or Generator, default=None
         Fixes the graph, the split and the faults. The model does not depend on them.
     verbose : int, default=0
@@ -53,7 +59,12 @@ ATTRIBUTES = """converged_ : bool
         The agents that crashed, whose rows the model leaves out.
     covariance_ : ndarray
         With ``cov_type``: of the terms of ``summary``, in that order.
+    column_names_ : ndarray of str
+        The columns of ``coef_``: those that the formula made, or else those of X.
+    n_samples_, n_dropped_ : int
+        The rows that were used, and those that were dropped for missing values.
     n_features_in_ : int
+        The columns of X.
     feature_names_in_ : ndarray of str
         If X had column names."""
 

@@ -12,7 +12,6 @@ from distlearn._estimators.docstrings import with_shared_docs
 from distlearn._estimators.predictor import Objective
 from distlearn._federation.blocks import computed
 from distlearn._federation.lazy import blockwise
-from distlearn._program.score_sums import ScoreSums
 from distlearn._rows.columns import read_offsets
 from distlearn._rows.site_data import RawRows
 from distlearn._utils.checks import check_choice, check_number
@@ -71,6 +70,8 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
         l1_ratio: float = 0.0,
         power: float = 1.5,
         fit_intercept: bool = True,
+        formula: str | None = None,
+        missing: str = "raise",
         backend: Any = "nrc",
         n_agents: int | None = None,
         topology: Any = "geometric",
@@ -88,6 +89,8 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
         self.family, self.alpha, self.l1_ratio, self.power = family, alpha, l1_ratio, power
         super().__init__(
             fit_intercept=fit_intercept,
+            formula=formula,
+            missing=missing,
             backend=backend,
             n_agents=n_agents,
             topology=topology,
@@ -173,13 +176,14 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
         X : array-like, table, sparse matrix, Dask array or dataframe, or Federation
             The rows, of shape (n_samples, n_features).
         y : array-like of shape (n_samples,)
-            The target. A ``Federation`` goes without.
+            The target. A ``Federation`` goes without, as does a formula that names its outcome.
         sample_weight : float or array-like of shape (n_samples,), default=None
             How many times each row counts.
         sites : array-like of shape (n_samples,), default=None
             Each row's owner, as any hashable labels. It replaces ``partition``.
         offset : float or array-like of shape (n_samples,), default=None
             A term with a coefficient of 1, such as the logarithm of each row's time at risk.
+            It adds to any ``offset(...)`` in the formula.
 
         Returns
         -------
@@ -208,7 +212,7 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
             margins = margins + offsets
         return self._loss().mean(margins[:, None])
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
         """Score the predictions by D², the share of the deviance that they explain.
 
         It is R² for the Gaussian family. A model that predicts the mean of y scores 0.
@@ -217,8 +221,8 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
         ----------
         X : array-like, sparse matrix, or Dask array or dataframe
             For a ``Federation``, use its own ``score``.
-        y : array-like of shape (n_samples,)
-            The true targets.
+        y : array-like of shape (n_samples,), default=None
+            The true targets. None takes the formula's outcome from X.
         sample_weight : float or array-like of shape (n_samples,), default=None
             How many times each row counts.
         offset : float or array-like of shape (n_samples,), default=None
@@ -228,10 +232,7 @@ class DistributedGLM(RegressorMixin, DistributedLinearModel):
         -------
         float
         """
-        if offset is None:
-            return DistributedLinearModel.score(self, X, y, sample_weight)
-        X, y, sample_weight, offset = computed([X, y, sample_weight, offset])
-        return ScoreSums.of(self.predict(X, offset), y, sample_weight, None, self._loss()).score()
+        return self._score(RawRows(X, y, sample_weight, offset))
 
     def _check_model(self) -> None:
         if isinstance(self.family, str) and self.family == "binomial":

@@ -15,6 +15,11 @@ from distlearn._estimators.predictor import Objective
 from distlearn._federation.lazy import blockwise
 from distlearn._federation.sources import MemorySource
 from distlearn._program.linear import LinearTask
+from distlearn._rows.columns import to_floats
+from distlearn._rows.formula.gaps import fill_gaps
+from distlearn._rows.formula.matrix import build_margins
+from distlearn._rows.formula.reading import usable_rows
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import check_choice, check_number
 
 
@@ -44,7 +49,7 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
     scale_ : float
         For ``"huber"``.
     outliers_ : ndarray of shape (n_samples,)
-        For ``"huber"``, where the rows were in memory.
+        For ``"huber"``, where the rows were in memory. A row that was dropped is no outlier.
     {attributes}
 
     Examples
@@ -65,6 +70,8 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
         alpha: float = 1e-4,
         beta: float = 1.0,
         fit_intercept: bool = True,
+        formula: str | None = None,
+        missing: str = "raise",
         backend: Any = "nrc",
         n_agents: int | None = None,
         topology: Any = "geometric",
@@ -82,6 +89,8 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
         self.loss, self.epsilon, self.alpha, self.beta = loss, epsilon, alpha, beta
         super().__init__(
             fit_intercept=fit_intercept,
+            formula=formula,
+            missing=missing,
             backend=backend,
             n_agents=n_agents,
             topology=topology,
@@ -189,5 +198,20 @@ class DistributedHuberRegressor(RegressorMixin, DistributedLinearModel):
             return
         self.scale_ = 1.0 if x is None else float(mean_of_agents(x[:, -1]))
         if isinstance(rows, MemorySource):
-            residuals = rows.y - rows.X @ self.coef_ - self.intercept_
+            residuals = self._residuals(rows, attempt.run.lost)
             self.outliers_ = np.abs(residuals) > self.epsilon * self.scale_
+
+    def _residuals(self, source: MemorySource, lost: list[int]) -> Array:
+        """NaN for a row that has none."""
+        rows, design = source.rows, self._design()
+        if design is None:
+            X = rows.table if self._fills_ is None else fill_gaps(rows.table, self._fills_)
+            residuals = to_floats(rows.targets) - X @ self.coef_ - self.intercept_
+            return np.where(np.isnan(rows.weights), np.nan, residuals)
+        # Rows that took no part may hold levels that the fit never met.
+        used = usable_rows(design.formula, rows, design.missing) & (rows.weights > 0)
+        used &= ~np.isin(source.owners, lost)
+        margins = build_margins(design, rows.table[used], self.coef_) + self.intercept_
+        residuals = np.full(len(rows), np.nan)
+        residuals[used] = to_floats(rows.targets[used]) - margins
+        return residuals

@@ -20,10 +20,10 @@ def check_clusters(cov_type: str | None, source: DataSource) -> None:
         )
 
 
-def adopt_covariance(model: Any, result: AgentResult, loss: Loss) -> list[str]:
+def adopt_covariance(model: Any, result: AgentResult, loss: Loss, intercept: bool) -> list[str]:
     """Set `covariance_` and what `summary` warns of, and return the fit's own warnings."""
     n_rows = max(len(np.atleast_2d(model.coef_)) - 1, 1)
-    n_terms = n_rows * (model.n_features_in_ + model.fit_intercept)
+    n_terms = n_rows * (len(model.column_names_) + intercept)
     none, unknown = np.zeros(n_terms, bool), np.full((n_terms, n_terms), np.nan)
     # A fit that was cut short has no covariance, and says so itself.
     covariance = result.covariance or Covariance(unknown, none, 0, 0.0 * none, none)

@@ -1,5 +1,6 @@
 """Hold a table's columns to those that a model was fitted on, as scikit-learn's conventions ask."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from distlearn._rows.features import read_features
+from distlearn._rows.formula.gaps import fill_gaps
 from distlearn._rows.names import Names
 from distlearn._rows.numeric_rows import Layout
 from distlearn._rows.tables import (
@@ -17,6 +19,7 @@ from distlearn._rows.tables import (
     open_table,
     select_columns,
 )
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import list_names
 
 
@@ -27,6 +30,12 @@ def record_columns(model: Any, layout: Layout) -> None:
         model.feature_names_in_ = np.array(layout.columns, dtype=object)
     elif layout.columns is not None:
         model._columns_ = layout.columns
+
+
+def plain_column_names(state: Mapping[str, Any]) -> Array:
+    """The names of `coef_`'s columns, from the attributes of a model that has no formula."""
+    numbered = [f"x{i}" for i in range(state["n_features_in_"])]
+    return np.array(state.get("feature_names_in_", numbered), dtype=object)
 
 
 def match_columns(model: Any, given: Names | None) -> Names | None:
@@ -53,13 +62,14 @@ def read_for_prediction(model: Any, X: Any) -> Any:
     table = open_table(X)
     if (order := match_columns(model, column_names(table))) is not None:
         table = select_columns(table, order)
-    features = read_features(table, in_memory=True)
+    fills = getattr(model, "_fills_", None)
+    features = read_features(table, in_memory=True, gaps=fills is not None)
     if features.shape[1] != model.n_features_in_:
         raise ValueError(
             f"X has {features.shape[1]} features, but {type(model).__name__} is expecting "
             f"{model.n_features_in_} features as input."
         )
-    return features
+    return features if fills is None else fill_gaps(features, fills)
 
 
 def _check_as_scikit_learn(model: Any, names: Names | None) -> None:

@@ -68,6 +68,8 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         C: float = 1.0,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
+        formula: str | None = None,
+        missing: str = "raise",
         class_weight: Any = None,
         backend: Any = "nrc",
         n_agents: int | None = None,
@@ -86,6 +88,8 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         self.C, self.l1_ratio, self.class_weight = C, l1_ratio, class_weight
         super().__init__(
             fit_intercept=fit_intercept,
+            formula=formula,
+            missing=missing,
             backend=backend,
             n_agents=n_agents,
             topology=topology,
@@ -253,7 +257,7 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
             self.classes_: Any = read_classes(result.labels)
         else:  # The agents never agreed on the classes.
             assert isinstance(source, MemorySource)
-            self.classes_ = _classes_of(source.y)
+            self.classes_ = _classes_of(source.rows.targets)
         self._adopt_coefficients(result.x, 1 if len(self.classes_) == 2 else len(self.classes_))
 
     def _advice(self, stop_reason: StopReason | None) -> str:

@@ -17,7 +17,14 @@ from distlearn._federation.blocks import computed
 from distlearn._federation.federation import Federation
 from distlearn._program.plain_model import PlainModel, class_tokens
 from distlearn._program.score_sums import ScoreSums
+from distlearn._rows.formula.description import Missing
+from distlearn._rows.formula.fitted import FittedDesign
+from distlearn._rows.formula.matrix import build_margins
+from distlearn._rows.formula.raw import RawColumns
 from distlearn._rows.pairing import is_dask
+from distlearn._rows.scored_rows import rows_to_score
+from distlearn._rows.site_data import RawRows
+from distlearn._rows.tables import to_native
 from distlearn._utils.arrays import Array
 from distlearn._utils.stored import add_new_parameters
 
@@ -36,28 +43,55 @@ class Objective(NamedTuple):
 
 
 class LinearPredictor(BaseEstimator, ABC):
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    formula: str | None
+    missing: str
+    # A model that was stored before format 3 has these defaults.
+    _design_: dict[str, Any] | None = None  # in plain containers, as it is stored
+    _fills_: Array | None = None
+    _missing_: Missing = "raise"
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Score the predictions: accuracy for a classifier, R² for a regressor.
+
+        Rows that ``missing`` would drop from a fit are left out.
 
         Parameters
         ----------
         X : array-like, sparse matrix, or Dask array or dataframe
             For a ``Federation``, use its own ``score``.
-        y : array-like of shape (n_samples,)
-            The true targets.
+        y : array-like of shape (n_samples,), default=None
+            The true targets. None takes the formula's outcome from X.
         sample_weight : float or array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            How many times each row counts. None takes the formula's weights, if X has them.
 
         Returns
         -------
         float
         """
-        if is_dask(X):
-            return lazy.score(self, X, y, sample_weight)
-        X, y, sample_weight = computed([X, y, sample_weight])
-        predicted = self.predict(X)
-        classes = self.classes_ if is_classifier(self) else None
-        return ScoreSums.of(predicted, y, sample_weight, classes, self._loss()).score()
+        return self._score(RawRows(X, y, sample_weight))
+
+    def _score(self, rows: RawRows) -> float:
+        self._check_can_predict(rows.table)
+        if is_dask(rows.table):
+            return lazy.score(self, rows)
+        return self._score_sums(RawRows(*computed(rows))).score()
+
+    def _score_sums(self, rows: RawRows) -> ScoreSums:
+        labels, loss = is_classifier(self), self._loss()
+        if not self._scores_every_row():
+            design = self._design()
+            rows = rows_to_score(rows, design.formula if design else None, self._missing_, labels)
+            if not len(rows.targets):
+                return ScoreSums(loss, labels, 0, 0.0, 0.0)
+        X, y, weights, offsets = to_native(rows.table), *rows[1:]
+        predicted = self.predict(X) if offsets is None else self.predict(X, offsets)
+        return ScoreSums.of(predicted, y, weights, self.classes_ if labels else None, loss)
+
+    def _scores_every_row(self) -> bool:
+        return self._design_ is None and self._missing_ == "raise"
+
+    def _design(self) -> FittedDesign | None:
+        return None if self._design_ is None else FittedDesign.from_plain(self._design_)
 
     @abstractmethod
     def _objective(self) -> Objective:
@@ -85,19 +119,30 @@ class LinearPredictor(BaseEstimator, ABC):
             loss=loss,
             loss_parameters=loss_parameters,
             labels=labels,
+            design=self._design(),
+            fills=self._fills_,
         )
 
-    def _margins(self, X: Any) -> Array:
+    def _check_can_predict(self, X: Any) -> None:
         check_is_fitted(self)
         if isinstance(X, Federation):
             raise ValueError(
                 "A Federation's rows stay at their sites. Use federation.score(model)."
             )
-        return read_for_prediction(self, *computed([X])) @ self.coef_.T + self.intercept_
+
+    def _margins(self, X: Any) -> Array:
+        self._check_can_predict(X)
+        (X,) = computed([X])
+        if (design := self._design()) is None:
+            return read_for_prediction(self, X) @ self.coef_.T + self.intercept_
+        raw = RawColumns.read(X, design.formula.predictors)
+        return build_margins(design, raw, self.coef_, quote_levels=True) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        has_formula, inputs = self.formula is not None, tags.input_tags
+        inputs.sparse, inputs.string, inputs.categorical = not has_formula, has_formula, has_formula
+        inputs.allow_nan = isinstance(self.missing, str) and self.missing == "impute"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

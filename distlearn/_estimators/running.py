@@ -51,9 +51,10 @@ def make_plan(
 
 
 def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str:
-    """Why the run stopped, and the remedy. `columns` names the features."""
+    """Why the run stopped, and the remedy. `columns` names the features, if no design does."""
     backend, stop_reason, findings = plan.backend, run.result.stop_reason, run.result.findings
-    name = type(backend).__name__
+    name, design = type(backend).__name__, run.result.preparation.design
+    columns = columns if design is None else design.column_names
     if stop_reason is StopReason.CONVERGED:
         return f"{name} converged."
     if stop_reason is StopReason.DIVERGED and backend._stops_itself:
@@ -61,7 +62,8 @@ def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str
     if stop_reason is StopReason.SEPARATED:
         assert isinstance(plan.task, LinearTask)
         intercept = plan.task.intercept
-        places = [term % (plan.task.n_features + intercept) for term in findings.separating_terms]
+        width = plan.task.n_features if design is None else len(columns)
+        places = [term % (width + intercept) for term in findings.separating_terms]
         named = _named(dict.fromkeys(j - intercept for j in places if j >= intercept), columns)
         return plan.task.make_loss().no_optimum.format(named or "some terms")
     if stop_reason is StopReason.AMBIGUOUS and findings.collinear_columns:

@@ -8,10 +8,11 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
+from distlearn._estimators.inputs import plain_column_names
 from distlearn._utils.packing import pack, unpack
 from distlearn._utils.stored import FORMAT_KEY, check_format
 
-FORMAT = 2
+FORMAT = 3
 
 
 def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +23,18 @@ def from_stored(stored: dict[str, Any]) -> dict[str, Any]:
     state = dict(stored)
     version = state.pop(FORMAT_KEY)
     check_format(version, FORMAT, "model")
-    return _from_format_1(state) if version == 1 else unpack(state)
+    state = _from_format_1(state) if version == 1 else unpack(state)
+    return state if version >= 3 or "graph_" not in state else _counts_and_names(state) | state
+
+
+def _counts_and_names(state: dict[str, Any]) -> dict[str, Any]:
+    """The fitted attributes that came with format 3."""
+    counts = zip(state["graph_"], state["agent_n_samples_"].tolist(), strict=True)
+    return {
+        "column_names_": plain_column_names(state),
+        "n_samples_": sum(count for site, count in counts if site not in state["lost_sites_"]),
+        "n_dropped_": 0,
+    }
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

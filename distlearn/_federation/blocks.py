@@ -23,12 +23,13 @@ class Partitions(NamedTuple):
 
 
 class Span(NamedTuple):
-    """A block of X, with the pieces of y and the weights that cover it, for `join_pieces`."""
+    """A block of X, with the pieces of the other arrays that cover it, for `join_pieces`."""
 
     worker: str  # empty without a cluster
     block: Any
     targets: Any
     weights: Any
+    offsets: Any
 
 
 @contextmanager
@@ -71,24 +72,28 @@ def spans(
     X: Any,
     y: Any,
     weights: Any,
+    offsets: Any = None,
     reduce: Callable[[Any], Any] | None = None,
 ) -> list[Span]:
-    """Pair the rows of a Dask X with y and the weights, however those are cut up.
+    """Pair the rows of a Dask X with y, the weights and the offsets, however those are cut up.
 
     With `reduce`, only what that makes of each block of X is kept.
     """
-    _, y, weights = given = collect_polars([X, y, weights])
+    given = collect_polars([X, y, weights, offsets])
     arrays = _plan(actor_pool, [each for each in given if is_dask(each)], any_eager(given))
     if reduce is not None:
         arrays[0] = arrays[0].map_blocks(reduce, meta=np.empty((0,) * arrays[0].ndim))
     blocks = iter(_persist(actor_pool, arrays))
     features = _locate(actor_pool, next(blocks))
-    targets = _locate(actor_pool, next(blocks)) if is_dask(y) else _in_memory(y)
-    repeats = _locate(actor_pool, next(blocks)) if is_dask(weights) else weights
-    if not (isinstance(repeats, Partitions) or repeats is None or is_scalar(repeats)):
-        repeats = _in_memory(repeats)
+    beside = {}
+    for name, values in zip(("y", "sample_weight", "offset"), given[1:], strict=True):
+        if is_dask(values):
+            beside[name] = _locate(actor_pool, next(blocks))
+        else:
+            for_all = values is None or (is_scalar(values) and name != "y")
+            beside[name] = values if for_all else in_memory(values)
     n_rows = features.starts[-1]
-    for name, other in ("y", targets), ("sample_weight", repeats):
+    for name, other in beside.items():
         if isinstance(other, Partitions) and other.starts[-1] != n_rows:
             raise ValueError(f"X has {n_rows} rows, but {name} has {other.starts[-1]}.")
     if not n_rows:
@@ -96,7 +101,7 @@ def spans(
     workers = features.workers or [""] * len(features.blocks)
     bounds = zip(features.starts[:-1].tolist(), features.starts[1:].tolist(), strict=True)
     return [
-        Span(worker, block, _cover(targets, start, stop), _cover(repeats, start, stop))
+        Span(worker, block, *(cover(each, start, stop) for each in beside.values()))
         for block, worker, (start, stop) in zip(features.blocks, workers, bounds, strict=True)
         if stop > start
     ]
@@ -124,24 +129,24 @@ def _persist(actor_pool: "ActorPool | None", arrays: list[Any]) -> list[list[Any
 
 def _locate(actor_pool: "ActorPool | None", blocks: list[Any]) -> Partitions:
     if actor_pool is None:
-        return Partitions(blocks, [], np.cumsum([0, *map(_length, blocks)]))
+        return Partitions(blocks, [], np.cumsum([0, *map(block_length, blocks)]))
     workers = actor_pool.holders(blocks)
     counts = [
-        actor_pool.submit(_length, f, worker=at) for f, at in zip(blocks, workers, strict=True)
+        actor_pool.submit(block_length, f, worker=at) for f, at in zip(blocks, workers, strict=True)
     ]
     return Partitions(blocks, workers, np.cumsum([0, *actor_pool.results(counts, workers)]))
 
 
-def _in_memory(values: Any) -> Partitions:
+def in_memory(values: Any) -> Partitions:
     array = np.atleast_1d(to_array(values))
     return Partitions([array], [], np.array([0, len(array)]))
 
 
-def _length(block: Any) -> int:
+def block_length(block: Any) -> int:
     return int(block.shape[0])
 
 
-def _cover(partitions: Any, start: int, stop: int) -> Any:
+def cover(partitions: Any, start: int, stop: int) -> Any:
     """The blocks that hold these rows, each with the slice that is wanted of it."""
     if not isinstance(partitions, Partitions):
         return partitions

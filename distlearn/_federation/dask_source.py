@@ -1,11 +1,11 @@
 """Start an engine on the workers that hold a Dask collection."""
 
 from collections import defaultdict
-from typing import Any
 
 from distlearn._federation.blocks import spans
 from distlearn._federation.federation import MISSING_EXTRA
 from distlearn._rows.columns import read_targets
+from distlearn._rows.site_data import RawRows
 
 try:
     from distributed import Client
@@ -16,16 +16,17 @@ from distlearn._engines.dask.actor_pool import ActorPool, Partition
 from distlearn._engines.dask.engine import DaskEngine
 
 
-def open_partitions(X: Any, y: Any, weights: Any) -> DaskEngine:
+def open_partitions(rows: RawRows, needs_y: bool) -> DaskEngine:
+    X, y, *_ = rows
     pool = ActorPool(_current_client())
     if X.ndim != 2 or not X.shape[1] > 0:
         raise ValueError("X must be a two-dimensional Dask collection with a known width.")
-    if y is None:
+    if y is None and needs_y:
         read_targets(y, 0, labels=False)
     with pool.closed_on_error():
         held = defaultdict[str, list[Partition]](list)
-        for span in spans(pool, X, y, weights):
-            held[span.worker].append((span.block, span.targets, span.weights))
+        for span in spans(pool, *rows):
+            held[span.worker].append(span[1:])
         return DaskEngine.at_partitions(pool, held)
 
 

@@ -40,7 +40,8 @@ class Federation:
         Connected to the cluster.
     loaders : dict
         From a worker's name to a function of no arguments, which runs there and returns
-        ``(X, y)`` or ``(X, y, sample_weight)``.
+        ``(X, y)`` or ``(X, y, sample_weight)``; or one table, from which a formula takes the
+        outcome.
     min_rows : int, default=10
         A site with fewer rows refuses to take part: its messages would say too much about each.
 
@@ -166,10 +167,15 @@ def _score_request(
     plain = (
         None if callable(scoring) or not hasattr(type(model), "_as_plain") else model._as_plain()
     )
+    # A search predicts with its best model, so that one says how the rows are to be read.
+    reader = getattr(model, "best_estimator_", model)
+    design = reader._design() if hasattr(type(reader), "_design") else None
     request = ScoreRequest(
         labels=is_classifier(model),
         columns=to_tokens(fitted_columns(model)),
         model=plain,
         scorer=str(scoring) if isinstance(scoring, str) else None,
+        formula=design.formula if design else None,
+        missing=getattr(reader, "_missing_", "raise"),
     )
     return request, UserScorer(model, scorer) if plain is None else None

@@ -22,14 +22,18 @@ class FramePredictions(dask.array.Array):
     """
 
     _features: Any
-    _predict: Callable[[Any], Array]
+    _beside: tuple[Any, ...]  # series whose partitions are further arguments of `_predict`
+    _predict: Callable[..., Array]
     _made_as: str
 
     @classmethod
-    def of(cls, array: Any, features: Any, predict: Callable[[Any], Array]) -> "FramePredictions":
+    def of(
+        cls, array: Any, features: Any, predict: Callable[..., Array], *beside: Any
+    ) -> "FramePredictions":
         meta = np.empty((0,) * array.ndim, array.dtype)
         self = cls(array.dask, array.name, array.chunks, meta=meta)
         self._features, self._predict, self._made_as = features, predict, array.name
+        self._beside = beside
         return self
 
     def __call__(self, frame: Any) -> Any:
@@ -42,13 +46,13 @@ class FramePredictions(dask.array.Array):
                 f"The frame has {frame.npartitions} partitions, but the predictions have "
                 f"{self.npartitions}. Predict from columns of the frame that you assign to."
             )
-        check_paired([frame, self._features], beside_eager=False)
+        check_paired([frame, self._features, *self._beside], beside_eager=False)
         if self.name != self._made_as:  # it has been changed in place since
             return dask.dataframe.from_dask_array(self, index=frame.index)
         column = partial(_as_column, self._predict, self.dtype.kind == "U")
         meta = None, object if self.dtype.kind == "U" else self.dtype
         return dask.dataframe.map_partitions(
-            column, self._features, frame.index, meta=meta, enforce_metadata=False
+            column, self._features, frame.index, *self._beside, meta=meta, enforce_metadata=False
         )
 
     def __getitem__(self, index: Any) -> Any:
@@ -61,8 +65,10 @@ class FramePredictions(dask.array.Array):
         return selected
 
 
-def _as_column(predict: Callable[[Any], Array], text: bool, block: Any, index: Any) -> pd.Series:
-    return pd.Series(predict(block), index=index, dtype=object if text else None)
+def _as_column(
+    predict: Callable[..., Array], text: bool, block: Any, index: Any, *beside: Any
+) -> pd.Series:
+    return pd.Series(predict(block, *beside), index=index, dtype=object if text else None)
 
 
 def _one_column(predict: Callable[[Any], Array], column: Any, block: Any) -> Array:

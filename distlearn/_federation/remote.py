@@ -13,6 +13,8 @@ from distlearn._federation.sources import DataSource
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
 from distlearn._program.requests import DescribeRequest, FitRequest
+from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.formula.parser import parse_formula
 from distlearn._rows.names import Names, plain_names, to_tokens
 from distlearn._rows.numeric_rows import Layout, category_warnings
 from distlearn._rows.pairing import is_dask_frame
@@ -24,17 +26,24 @@ from distlearn._utils.seeds import Seeds
 class EngineSource(DataSource):
     remote = True
 
-    def __init__(self, rows: RawRows, sites: Any, *, labels: bool) -> None:
+    def __init__(
+        self, rows: RawRows, sites: Any, *, labels: bool, formula: str | None, missing: Missing
+    ) -> None:
         if sites is not None:
             raise ValueError("sites cannot be given with Dask: there, each worker is a site.")
         self.real_sites = isinstance(rows.table, Federation)
         columns = plain_names(rows.table.columns) if is_dask_frame(rows.table) else None
-        self._engine = _open_engine(rows)
+        self._engine = _open_engine(rows, needs_y=formula is None)
         try:
-            request = DescribeRequest(labels=labels, columns=to_tokens(columns))
+            request = DescribeRequest(
+                labels=labels, columns=to_tokens(columns), formula=formula, missing=missing
+            )
             described = self._engine.describe(request)
             self._layouts = {site: each.layout() for site, each in described.items()}
-            _check_columns(self._layouts)
+            if formula is None:
+                _check_columns(self._layouts)
+            else:
+                self.formula = _parse_for_all(formula, self._layouts)
             _check_time_units(self._layouts)
         except BaseException:
             self.close()
@@ -66,17 +75,33 @@ class EngineSource(DataSource):
         self._engine.close()
 
 
-def _open_engine(rows: RawRows) -> Engine:
+def _open_engine(rows: RawRows, needs_y: bool) -> Engine:
     X, y, weights, offsets = rows
-    if offsets is not None:
-        raise ValueError("offset is for rows in memory. Here, write offset(column) in a formula.")
     if not isinstance(X, Federation):
         from distlearn._federation.dask_source import open_partitions  # loads Dask
 
-        return open_partitions(X, y, weights)
+        return open_partitions(rows, needs_y)
+    if offsets is not None:
+        raise ValueError(
+            "A Federation's rows stay at their sites, so offset cannot be passed. Write "
+            "offset(column) in a formula."
+        )
     if y is not None or weights is not None:
         raise ValueError("A Federation's loaders return y and sample_weight. Pass it alone.")
     return X._open_engine()
+
+
+def _parse_for_all(text: str, layouts: dict[Hashable, Layout]) -> Formula:
+    """Sites may differ in the columns that the formula does not use."""
+    formula = parse_formula(
+        text, (name for each in layouts.values() for name in each.columns or ())
+    )
+    needed, used = set(formula.columns), {}
+    for site, layout in layouts.items():
+        columns: Names = [str(name) for name in layout.columns or () if str(name) in needed]
+        used[site] = layout._replace(columns=columns, n_columns=len(columns))
+    _check_columns(used)
+    return formula
 
 
 def _check_columns(layouts: dict[Hashable, Layout]) -> None:

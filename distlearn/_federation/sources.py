@@ -13,16 +13,20 @@ from distlearn._federation.blocks import computed
 from distlearn._federation.partition import PARTITIONS, deal, read_sites
 from distlearn._network.graph import Network
 from distlearn._program.fit import Plan
-from distlearn._rows.columns import read_offsets
+from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.formula.parser import parse_formula
+from distlearn._rows.formula.raw import column_places
+from distlearn._rows.formula.reading import add_site, read_known_outcome, read_rows, usable_rows
 from distlearn._rows.numeric_rows import Layout, category_warnings
-from distlearn._rows.rows import Rows
 from distlearn._rows.site_data import RawRows, SiteData
+from distlearn._rows.tables import column_names, open_table
 from distlearn._utils.arrays import Array
 from distlearn._utils.seeds import Seeds
 
 
 class DataSource(ABC):
     layout: Layout
+    formula: Formula | None = None  # parsed for these columns
     remote: bool
     sites: list[Hashable] | None  # agents whose names the data dictates
     real_sites: bool  # they are meaningful as clusters
@@ -47,17 +51,34 @@ class DataSource(ABC):
 class MemorySource(DataSource):
     remote = False
 
-    def __init__(self, rows: RawRows, sites: Any, *, labels: bool, partition: str) -> None:
-        X, y, weights, offsets, sites = computed([*rows, sites])
-        (data,) = SiteData([RawRows(X, y, weights)], in_memory=True).read(labels=labels)
-        self.layout = data.layout
-        self.X, self.y, self.weights = data.features, data.targets, data.weights
-        self.offsets = read_offsets(offsets, len(self.y))
-        self.warnings = category_warnings([data.layout])
-        n_rows, self._partition = len(self.y), PARTITIONS[partition]
-        self.sites, self.real_sites = None, sites is not None
+    def __init__(
+        self,
+        rows: RawRows,
+        sites: Any,
+        *,
+        labels: bool,
+        partition: str,
+        formula: str | None,
+        missing: Missing,
+    ) -> None:
+        X, *beside, sites = computed([*rows, sites])
+        if formula is None:
+            held = SiteData([RawRows(X, *beside)], in_memory=True)
+            (data,) = held.read(labels=labels, missing=missing)
+            self.layout, self.rows = data.layout, data.rows
+        else:
+            table = open_table(X)
+            self.formula = parse_formula(formula, column_places(table))
+            self.rows = read_rows(self.formula, table, *beside)
+            self.layout = Layout(len(self.rows), table.shape[1], column_names(table), [], {}, [])
+        self.warnings, self._partition = category_warnings([self.layout]), PARTITIONS[partition]
+        self.sites, self.real_sites, self._places = None, sites is not None, np.empty(0, int)
         if sites is not None:
-            self._places, self.sites = read_sites(sites, n_rows)
+            self._places, self.sites = read_sites(sites, len(self.rows))
+        if self.formula is not None:
+            self.rows = add_site(self.formula, self.rows, self.sites, self._places)
+            usable = usable_rows(self.formula, self.rows, missing)
+            read_known_outcome(self.formula, self.rows.targets[usable], labels)
 
     def run(
         self,
@@ -68,8 +89,8 @@ class MemorySource(DataSource):
         seeds: Seeds,
         recorder: HistoryRecorder,
     ) -> RunResult:
-        pooled = Rows(self.X, np.arange(len(self.y)), self.y, self.weights, self.offsets)
-        shards = deal(pooled, self._owners(network, seeds), network.n_agents)
+        self.owners = self._owners(network, seeds)
+        shards = deal(self.rows, self.owners, network.n_agents)
         self.n_samples = np.array([sum(map(len, shard)) for shard in shards])
         return simulate(
             plan,
@@ -82,5 +103,5 @@ class MemorySource(DataSource):
 
     def _owners(self, network: Network, seeds: Seeds) -> Array:
         if self.sites is None:
-            return self._partition(self.y, network.n_agents, seeds.split)
+            return self._partition(self.rows.targets, network.n_agents, seeds.split)
         return np.array([network.numbers[site] for site in self.sites])[self._places]

@@ -1,12 +1,12 @@
 """The agreed coordinates of a linear model, and the way back to the user's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from distlearn._costs.losses.base import Loss
 from distlearn._program.columns import ColumnScales
-from distlearn._program.results import AgentResult, Findings
+from distlearn._program.results import AgentResult, Findings, Preparation
 from distlearn._program.targets import TargetEncoding
 from distlearn._program.task import Coordinates
 from distlearn._utils.arrays import Array
@@ -22,6 +22,7 @@ class LinearCoordinates(Coordinates):
     encoding: TargetEncoding
     objective_unit: float
     whitening: Array | None = None  # from the solver's coefficients to the standardised ones
+    preparation: Preparation = field(default_factory=Preparation)
 
     @property
     def loss(self) -> Loss:
@@ -45,6 +46,7 @@ class LinearCoordinates(Coordinates):
             x=np.hstack([self.user_x(x), scale]),
             labels=classes.tokens if classes else (),
             warnings=classes.warnings if classes else (),
+            preparation=self.preparation,
             findings=replace(
                 findings,
                 rounded_columns=tuple(np.flatnonzero(self.scales.rounded).tolist()),

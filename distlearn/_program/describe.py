@@ -13,8 +13,13 @@ class DescribeJob(Job[Description]):
 
     def steps(self, link: Link | None) -> JobSteps:
         """A layout is the site's own, so it needs no step."""
-        labels, columns = self._request.labels, from_tokens(self._request.columns)
-        self._layout = self._data.layout(labels=labels, columns=columns)
+        request = self._request
+        self._layout = self._data.layout(
+            labels=request.labels,
+            columns=from_tokens(request.columns),
+            formula=request.formula,
+            missing=request.missing,
+        )
         yield from ()
 
     def result(self) -> Description:

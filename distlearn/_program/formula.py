@@ -33,7 +33,6 @@ class DesignedRows(NamedTuple):
     n_samples: int  # the pooled rows that are used, and have weight
     n_dropped: int
     shards: list[Shard]
-    offsets: list[list[Array]] | None  # an array for each `Rows`, if the formula has an offset
     warnings: tuple[str, ...]
 
 
@@ -73,8 +72,8 @@ def agree_on_design(
     design = lay_out(formula, missing, levels, fills, fitted)
     if check_size is not None:
         check_size(design)
-    built, offsets = _build_shards(design, rows, labels)
-    return DesignedRows(design, counts.n_samples, counts.n_dropped, built, offsets, tuple(warnings))
+    built = _build_shards(design, rows, labels)
+    return DesignedRows(design, counts.n_samples, counts.n_dropped, built, tuple(warnings))
 
 
 def _agree_on_constants(
@@ -106,28 +105,29 @@ def _agree_on_constants(
     return counts, {each.factor: each for each in fitted}
 
 
-def _build_shards(
-    design: FittedDesign, rows: BatchRows, labels: bool
-) -> tuple[list[Shard], list[list[Array]] | None]:
+def _build_shards(design: FittedDesign, rows: BatchRows, labels: bool) -> list[Shard]:
     shards: list[Shard] = [[] for _ in range(rows.n_agents)]
-    offsets: list[list[Array]] = [[] for _ in range(rows.n_agents)]
 
-    def deal(whole: Rows, owners: Array, offset: Array | None) -> None:
+    def deal(whole: Rows, owners: Array) -> None:
         for agent, cut in split_by_agent(owners):
             shards[agent].append(whole[cut])
-            offsets[agent].append(np.zeros(len(whole[cut])) if offset is None else offset[cut])
 
     for table in rows.tables:
         if n_rows := len(table.raw):
             matrix = build_matrix(design, table.raw)
             targets = read_targets(table.targets, n_rows, labels)
-            whole = Rows(matrix, np.arange(n_rows), targets, table.weights)
-            deal(whole, table.owners, build_offset(design, table.raw))
+            terms = [
+                each
+                for each in (build_offset(design, table.raw), table.offsets)
+                if each is not None
+            ]
+            offsets = np.sum(terms, axis=0) if terms else None
+            deal(Rows(matrix, np.arange(n_rows), targets, table.weights, offsets), table.owners)
         if n_rows := len(table.weightless):
             # These rows count only for their classes, so their features are left as zeros.
             shape = n_rows, len(design.column_names)
             matrix = sparse.csr_array(shape) if design.sparse else np.zeros(shape)
             targets = read_targets(table.weightless.targets, n_rows, labels)
             whole = Rows(matrix, np.arange(n_rows), targets, table.weightless.weights)
-            deal(whole, table.weightless_owners, None)
-    return shards, offsets if design.offsets else None
+            deal(whole, table.weightless_owners)
+    return shards

@@ -1,16 +1,16 @@
 """Agree on the rows that are used and on the fill values, for plain matrices with no formula."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from distlearn._network.steps import Steps, decide
 from distlearn._rows.columns import read_targets
 from distlearn._rows.formula.description import Missing
-from distlearn._rows.formula.gaps import complete_rows, fill_gaps, observed_sums
+from distlearn._rows.formula.gaps import fill_gaps, observed_sums, usable_numeric_rows
 from distlearn._rows.rows import NO_WEIGHT, Rows, Shard
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
@@ -29,7 +29,6 @@ class FilledRows(NamedTuple):
     n_samples: int
     n_dropped: int
     shards: list[Shard]
-    kept: list[list[Array]]  # for each given `Rows`, which of its rows remain
 
 
 def agree_on_counts(counts: Array, sums: Array) -> Steps[PooledCounts]:
@@ -78,29 +77,27 @@ def agree_on_gaps(
 ) -> Steps[FilledRows]:
     """Apply "drop" or "impute" to dense or CSR tables in which a gap is NaN, in one step."""
     impute = missing == "impute"
-    tables = {id(rows.table): rows.table for shard in shards for rows in shard}
-    complete = {} if impute else {key: complete_rows(table) for key, table in tables.items()}
     counts, sums = np.zeros((len(shards), 3)), np.zeros((len(shards), 2, len(names) * impute))
-    kept: list[list[Array]] = [[] for _ in shards]
     used: list[Shard] = [[] for _ in shards]
     for agent, shard in enumerate(shards):
-        for rows in shard:
-            usable = ~pd.isna(rows.targets) & (impute or complete[id(rows.table)][rows.index])
+        for rows in filter(len, shard):
+            usable = usable_numeric_rows(rows, missing)
             rows = rows.where(usable)
             repeats = (rows.weights > 0).astype(float) if sampling_weights else rows.weights
             counts[agent] += np.count_nonzero(repeats), np.sum(~usable), repeats.sum()
+            if not len(rows):
+                continue
+            # Each agent copies only its own rows, so simulated agents make one copy between them.
+            table, targets = rows.table[rows.index], read_targets(rows.targets, len(rows), labels)
             if impute:
-                sums[agent] += observed_sums(rows.table[rows.index], repeats)
-            targets = read_targets(rows.targets, len(rows), labels)
-            kept[agent].append(usable)
-            used[agent].append(Rows(rows.table, rows.index, targets, rows.weights))
+                sums[agent] += observed_sums(table, repeats)
+            used[agent].append(
+                Rows(table, np.arange(len(rows)), targets, rows.weights, rows.offsets)
+            )
     pooled = yield from agree_on_counts(counts, sums)
+    if not impute:
+        return FilledRows(None, pooled.n_samples, pooled.n_dropped, used)
     check_fills(pooled, names)
-    # Dropped rows are filled too, so that no NaN is left for code that reads a whole table.
-    fills = pooled.means if impute else np.zeros(len(names))
-    filled = {key: fill_gaps(table, fills) for key, table in tables.items()}
-    used = [
-        [Rows(filled[id(rows.table)], rows.index, rows.targets, rows.weights) for rows in shard]
-        for shard in used
-    ]
-    return FilledRows(fills if impute else None, pooled.n_samples, pooled.n_dropped, used, kept)
+    for shard in used:
+        shard[:] = [replace(rows, table=fill_gaps(rows.table, pooled.means)) for rows in shard]
+    return FilledRows(pooled.means, pooled.n_samples, pooled.n_dropped, used)

@@ -98,8 +98,13 @@ def _offer(
     def has_levels(column: Column) -> bool:
         return forced or column.kind not in NUMERIC
 
-    columns = [table.whole.columns[name] for table in rows.tables]
-    _check_own_levels(name, [column.coded() for column in columns if has_levels(column)])
+    # Sites that are simulated side by side are each judged by their own tables, as real ones are.
+    held: dict[tuple[int, ...], list[Column]] = defaultdict(list)
+    for table in rows.tables:
+        if has_levels(column := table.whole.columns[name]):
+            held[tuple(table.owners[:1].tolist())].append(column.coded())
+    for columns in held.values():
+        _check_own_levels(name, columns)
     for table in rows.tables:
         column = table.raw.columns[name]
         known = ~gaps if (gaps := column.gaps()).any() else slice(None)

@@ -25,6 +25,7 @@ class TableRows:
     raw: RawColumns
     targets: Array
     weights: Array
+    offsets: Array | None  # those that came beside the table
     repeats: Array  # how often each row counts in a mean or a quantile
     owners: Array  # places in the batch, ascending
     weightless: Rows  # the usable rows of weight 0
@@ -53,7 +54,10 @@ def group_rows(
         agents, pieces = zip(*group, strict=True)
         owners = np.repeat(agents, list(map(len, pieces)))
         fields = zip(*((each.index, each.targets, each.weights) for each in pieces), strict=True)
-        rows = Rows(whole := pieces[0].table, *map(np.concatenate, fields))
+        given = [each.offsets for each in pieces if each.offsets is not None]
+        index, targets, weights = map(np.concatenate, fields)
+        whole, offsets = pieces[0].table, np.concatenate(given) if given else None
+        rows = Rows(whole, index, targets, weights, offsets)
         usable = usable_rows(formula, rows, missing)
         used, weightless = usable & (rows.weights > 0), usable & (rows.weights == 0)
         kept = rows.where(used)
@@ -64,6 +68,7 @@ def group_rows(
                 raw=whole if everything else whole[kept.index],
                 targets=kept.targets,
                 weights=kept.weights,
+                offsets=kept.offsets,
                 repeats=np.ones(len(kept)) if sampling_weights else kept.weights,
                 owners=owners[used],
                 weightless=rows[weightless],

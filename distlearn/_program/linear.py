@@ -1,6 +1,6 @@
 """The set-up of a linear model: the targets, the columns' scales, the penalty and the start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,15 +14,21 @@ from distlearn._program.classes import agree_on_classes
 from distlearn._program.columns import ColumnScales, agree_on_moments, choose_scales
 from distlearn._program.coordinates import LinearCoordinates
 from distlearn._program.covariance import estimate_covariance
+from distlearn._program.formula import agree_on_design
+from distlearn._program.formula_gaps import agree_on_gaps
 from distlearn._program.job import Batch, Load
 from distlearn._program.linear_check import LinearCheck
 from distlearn._program.memory import check_memory
-from distlearn._program.results import Covariance
+from distlearn._program.results import Covariance, Preparation
 from distlearn._program.targets import SUMMARIES, TargetEncoding
 from distlearn._program.task import Problem, Task
 from distlearn._rows.design import Design
+from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.formula.fitted import FittedDesign
+from distlearn._rows.names import NameTokens, from_tokens
 from distlearn._rows.rows import Shard
 from distlearn._utils.arrays import Array
+from distlearn._utils.checks import InputError
 from distlearn.backends._base import Backend
 
 FAR = 10  # A warm start whose objective is this many times a cold start's is dropped.
@@ -33,6 +39,7 @@ class WarmStart(NamedTuple):
     intercepts: Array
     labels: tuple[str, ...]  # the tokens of its classes
     scale: float | None
+    design_columns: tuple[str, ...] | None = None  # their names, if it had a formula
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +48,7 @@ class LinearTask(Task):
 
     loss: str  # its name in the register
     loss_parameters: dict[str, float]
-    n_features: int
+    n_features: int  # With a formula it is 0, until the design is agreed.
     intercept: bool
     standardize: bool
     cov_type: str | None
@@ -52,6 +59,9 @@ class LinearTask(Task):
     averaged: bool = False  # The loss is divided by the total weight.
     real_sites: bool = False  # The user chose which rows each agent holds.
     target_name: str = "y"  # for errors
+    feature_names: NameTokens = None  # for errors about gaps
+    formula: Formula | None = None
+    missing: Missing = "raise"
 
     def make_loss(self) -> Loss:
         return LOSSES[self.loss](**self.loss_parameters)
@@ -64,6 +74,40 @@ class LinearTask(Task):
 
     def prepare(self, batch: Batch[Shard], backend: Backend) -> Steps[Problem]:
         self.check_size(batch.load, backend)
+        if self.formula is None and self.missing == "raise":
+            return (yield from self._prepare_numbers(batch, backend, Preparation()))
+        preparation, shards = yield from self._agree_on_columns(batch, backend)
+        task = self if preparation.design is None else self._for_design(preparation.design)
+        return (yield from task._prepare_numbers(replace(batch, data=shards), backend, preparation))
+
+    def _agree_on_columns(
+        self, batch: Batch[Shard], backend: Backend
+    ) -> Steps[tuple[Preparation, list[Shard]]]:
+        labels, sampling = self.make_loss().targets is Targets.CLASSES, self.cov_type == "sampling"
+        if self.formula is None:
+            names = from_tokens(self.feature_names) or range(self.n_features)
+            filled = yield from agree_on_gaps(
+                batch.data, names, missing=self.missing, labels=labels, sampling_weights=sampling
+            )
+            return Preparation(fills=filled.fills, n_dropped=filled.n_dropped), filled.shards
+        built = yield from agree_on_design(
+            self.formula,
+            batch.data,
+            missing=self.missing,
+            labels=labels,
+            sampling_weights=sampling,
+            check_size=lambda design: self._for_design(design).check_size(batch.load, backend),
+        )
+        return Preparation(built.design, None, built.n_dropped, built.warnings), built.shards
+
+    def _for_design(self, design: FittedDesign) -> "LinearTask":
+        warm, names = self.warm_start, design.column_names
+        same = warm is not None and warm.design_columns == names
+        return replace(self, n_features=len(names), warm_start=warm if same else None)
+
+    def _prepare_numbers(
+        self, batch: Batch[Shard], backend: Backend, preparation: Preparation
+    ) -> Steps[Problem]:
         # Rows of weight 0 take no part, whatever features they hold.
         shards = [[rows.where(rows.weights > 0) for rows in shard] for shard in batch.data]
         design = Design(shards, self.n_features, self.intercept, batch.threads)
@@ -87,7 +131,9 @@ class LinearTask(Task):
         design.encode_targets(encoding.encode)
         costs = self._costs(design, encoding.loss, scales, weight, batch.n_agents)
         unit = self._objective_unit(encoding.loss, weight)
-        coordinates = LinearCoordinates(scales, self.intercept, encoding, unit)
+        coordinates = LinearCoordinates(
+            scales, self.intercept, encoding, unit, preparation=preparation
+        )
         start = yield from self._start(costs, coordinates, backend)
         check = LinearCheck(costs, coordinates, shards, batch.n_agents, backend._holds_matrices)
         return Problem(costs, np.tile(start, (costs.n_agents, 1)), coordinates, check)
@@ -112,7 +158,14 @@ class LinearTask(Task):
             )
             # Without an intercept the optimum is finite, whatever the classes weigh.
             summary = TargetSummary(absent=classes.absent & self.intercept)
-            return TargetEncoding(loss.adapt(summary, self.l1 > 0), classes)
+            loss = loss.adapt(summary, self.l1 > 0)
+            if self.formula and self.formula.offsets and not loss.takes_offsets:
+                raise InputError(
+                    f"The term {self.formula.offsets[0].name!r} needs two classes, but there are "
+                    f"{len(classes.values)}: an offset adds to one log odds, and these have "
+                    "several. Make it an ordinary term."
+                )
+            return TargetEncoding(loss, classes)
         if not backend._standardises:
             return TargetEncoding(loss)
         summary = yield from SUMMARIES[loss.targets](shards, self.intercept)

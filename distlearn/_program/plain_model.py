@@ -10,6 +10,10 @@ from distlearn._costs.losses import LOSSES
 from distlearn._costs.losses.base import Loss
 from distlearn._program.labels import OTHER, dtype_token, label_token, read_classes
 from distlearn._rows.features import VALUES_AT_ONCE
+from distlearn._rows.formula.fitted import FittedDesign
+from distlearn._rows.formula.gaps import fill_gaps
+from distlearn._rows.formula.matrix import build_margins
+from distlearn._rows.formula.raw import RawColumns
 from distlearn._utils.arrays import Array
 
 
@@ -19,13 +23,19 @@ class PlainModel(Struct, frozen=True, kw_only=True):
     loss: str  # its name in the register
     loss_parameters: dict[str, float]
     labels: tuple[str, ...]  # from `class_tokens`; empty for a regressor
+    design: FittedDesign | None = None
+    fills: Array | None = None  # under "impute" with no formula
 
     def margins(self, features: Any) -> Array:
-        """A few rows at a time, so that a frame is never converted whole."""
+        """A design takes a table. Numbers are read in blocks, so no frame is converted whole."""
+        if self.design is not None:
+            raw = RawColumns.read(features, self.design.formula.predictors)
+            return build_margins(self.design, raw, self.slopes) + self.intercepts
         n_rows, n_columns = features.shape
         step = max(VALUES_AT_ONCE // n_columns, 512)
-        blocks = [features[at : at + step] @ self.slopes.T for at in range(0, n_rows, step)]
-        return np.concatenate(blocks) + self.intercepts
+        blocks = (features[at : at + step] for at in range(0, n_rows, step))
+        filled = (each if self.fills is None else fill_gaps(each, self.fills) for each in blocks)
+        return np.concatenate([each @ self.slopes.T for each in filled]) + self.intercepts
 
     def predictor(self) -> "MarginClassifier | MarginRegressor":
         """An estimator for scikit-learn's scorers. Its X is the result of `margins`."""

@@ -15,8 +15,11 @@ from distlearn._program.fit import Plan
 from distlearn._program.linear import LinearTask
 from distlearn._program.plain_model import PlainModel
 from distlearn._program.results import AgentResult
+from distlearn._rows.formula.description import Formula, Missing
 from distlearn._rows.names import Names, NameTokens, from_tokens, to_tokens
 from distlearn._rows.numeric_rows import Layout
+from distlearn._rows.rows import Shard
+from distlearn._rows.site_data import SiteData
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import Backend
 
@@ -40,6 +43,8 @@ class DescribeRequest(Record, frozen=True, kw_only=True):
 
     labels: bool  # Its targets are classes.
     columns: NameTokens = None  # By default all are read, in the site's own order.
+    formula: str | None = None  # as text, because what '.' means depends on the answers
+    missing: Missing = "raise"
 
 
 class FitRequest(Record, frozen=True, kw_only=True):
@@ -74,6 +79,12 @@ class FitRequest(Record, frozen=True, kw_only=True):
     def labels(self) -> bool:
         return self.task.make_loss().targets is Targets.CLASSES
 
+    def shard(self, data: SiteData) -> Shard:
+        columns, task = from_tokens(self.columns), self.task
+        return data.shard(
+            labels=self.labels, columns=columns, formula=task.formula, missing=task.missing
+        )
+
     def plan(self) -> Plan:
         backend, protocol = BY_NAME[self.backend.name](**self.backend.parameters), self.protocol
         backend._validate()
@@ -93,6 +104,8 @@ class ScoreRequest(Record, frozen=True, kw_only=True):
     columns: NameTokens  # those that the model was fitted on
     model: PlainModel | None  # None if a `UserScorer` comes with the request
     scorer: str | None = None  # one of scikit-learn's names; None is accuracy or R²
+    formula: Formula | None = None  # These two say which rows are scored.
+    missing: Missing = "raise"
 
 
 class Description(Record, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distlearn._rows.formula.fitted import FittedDesign
 from distlearn._utils.arrays import Array
 from distlearn.backends._base import StopReason
 
@@ -34,6 +35,16 @@ class Findings:
     separating_terms: tuple[int, ...] = ()
 
 
+@dataclass(frozen=True)
+class Preparation:
+    """What the agents agreed in order to turn their tables into the model's columns."""
+
+    design: FittedDesign | None = None
+    fills: Array | None = None  # for each column of X, under "impute" with no formula
+    n_dropped: int = 0
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(kw_only=True)
 class AgentResult:
     stop_reason: StopReason | None = None
@@ -44,3 +55,4 @@ class AgentResult:
     warnings: tuple[str, ...] = ()
     findings: Findings = field(default_factory=Findings)
     covariance: Covariance | None = None
+    preparation: Preparation = field(default_factory=Preparation)

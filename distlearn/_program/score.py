@@ -15,9 +15,12 @@ from distlearn._program.plain_model import MarginClassifier, MarginRegressor
 from distlearn._program.requests import ScoreRequest, SiteScore
 from distlearn._program.score_sums import ScoreSums
 from distlearn._rows.columns import check_label_kind
-from distlearn._rows.names import from_tokens, to_tokens
-from distlearn._rows.numeric_rows import NumericRows
-from distlearn._rows.site_data import SiteData
+from distlearn._rows.formula.description import SITE
+from distlearn._rows.formula.gaps import usable_numeric_rows
+from distlearn._rows.names import Names, from_tokens, to_tokens
+from distlearn._rows.scored_rows import keep_rows, rows_to_score, with_site_column
+from distlearn._rows.site_data import RawRows, SiteData
+from distlearn._rows.tables import select_columns, to_native
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
@@ -39,18 +42,43 @@ class ScoreJob(Job[SiteScore]):
 
     def steps(self, link: Link | None) -> JobSteps:
         """The score is the site's own, so it needs no step."""
-        request = self._request
-        (rows,) = self._data.read(labels=request.labels, columns=from_tokens(request.columns))
-        self._check_width(rows.features.shape[1])
+        rows, columns = self._read_table() if self._request.formula else self._read_numbers()
         if np.any(rows.weights):
             value, why_nan = _apply(*self._scorer_and_arguments(rows), rows)
         else:
             value, why_nan = np.nan, "it has no rows with weight"
-        self._score = SiteScore(value=value, columns=to_tokens(rows.columns), why_nan=why_nan)
+        self._score = SiteScore(value=value, columns=to_tokens(columns), why_nan=why_nan)
         yield from ()
 
     def result(self) -> SiteScore:
         return self._score
+
+    def _read_table(self) -> tuple[RawRows, None]:
+        request, data = self._request, self._data
+        assert request.formula is not None
+        (raw,) = data.raw
+        with data.hiding_identifiers():
+            if SITE in request.formula.predictors:
+                raw = raw._replace(table=with_site_column(raw.table, data.name))
+            rows = rows_to_score(raw, request.formula, request.missing, request.labels)
+        data.check_rows(rows.targets, rows.weights, request.labels)
+        return rows, None
+
+    def _read_numbers(self) -> tuple[RawRows, Names | None]:
+        """The rows, and the order of their columns. A user's scorer is given the site's frame."""
+        request, data = self._request, self._data
+        (numeric,) = data.read(
+            labels=request.labels, columns=from_tokens(request.columns), missing=request.missing
+        )
+        table, rows, columns = numeric.features, numeric.rows, numeric.columns
+        self._check_width(table.shape[1])
+        if request.model is None and columns is not None:
+            table = select_columns(data.raw[0].table, columns)
+        if request.missing == "raise":
+            return RawRows(table, rows.targets, rows.weights), columns
+        return keep_rows(
+            table, rows, usable_numeric_rows(rows, request.missing), request.labels
+        ), columns
 
     def _check_width(self, n_columns: int) -> None:
         if (plain := self._request.model) is not None:
@@ -61,15 +89,14 @@ class ScoreJob(Job[SiteScore]):
         if n_columns != expected:
             raise InputError(f"It has {n_columns} columns, but the model has {expected}.")
 
-    def _scorer_and_arguments(self, rows: NumericRows) -> tuple[Scorer, object, object]:
+    def _scorer_and_arguments(self, rows: RawRows) -> tuple[Scorer, object, object]:
         """The scorer, its model and its X."""
         if (plain := self._request.model) is not None:
             name = self._request.scorer
             scorer = _default_score if name is None else get_scorer(name)
-            return scorer, plain.predictor(), plain.margins(rows.features)
+            return scorer, plain.predictor(), plain.margins(rows.table)
         assert self._user_scorer is not None
-        X = rows.features if rows.columns is None else self._data.native_table(rows.columns)
-        return self._user_scorer.scorer, self._user_scorer.model, X
+        return self._user_scorer.scorer, self._user_scorer.model, to_native(rows.table)
 
 
 def _default_score(
@@ -82,7 +109,7 @@ def _default_score(
     return ScoreSums.of(model.predict(margins), y, sample_weight, classes, model.loss).score()
 
 
-def _apply(scorer: Scorer, model: object, X: object, rows: NumericRows) -> tuple[float, str | None]:
+def _apply(scorer: Scorer, model: object, X: object, rows: RawRows) -> tuple[float, str | None]:
     """The score, and the reason if it is NaN."""
     classes = getattr(model, "classes_", None)
     check_label_kind(rows.targets, classes)

@@ -61,6 +61,8 @@ class ScoreSums:
 
     def score(self) -> float:
         """The cases with no plain answer follow scikit-learn's `r2_score`."""
+        if not self.n_rows:
+            raise ValueError("Every row has a missing value or no weight, so none can be scored.")
         if not self.weight:
             raise ValueError("sample_weight is zero for every row, so there is nothing to score.")
         if self.labels:

@@ -84,6 +84,16 @@ def read_targets(y: Any, n_rows: int, labels: bool) -> Array:
     return np.array(y.tolist()) if y.dtype.kind == "O" else y
 
 
+def read_targets_with_gaps(y: Any, n_rows: int, labels: bool) -> Array:
+    """The known targets are validated, but all are left as they came."""
+    if y is None or (y := to_array(y)).shape not in ((n_rows,), (n_rows, 1)):
+        return read_targets(y if y is None else np.zeros(y.shape), n_rows, labels)  # It raises.
+    known = y[~pd.isna(y).reshape(n_rows)]
+    if len(known):
+        read_targets(known, len(known), labels)
+    return y.reshape(n_rows)
+
+
 def _holds_text(y: Array) -> bool:
     return y.dtype.kind == "O" and any(issubclass(kind, str) for kind in set(map(type, y)))
 
@@ -108,7 +118,12 @@ def is_scalar(value: Any) -> bool:
     return np.isscalar(value) or (isinstance(value, np.ndarray) and not value.ndim)
 
 
-def read_weights(sample_weight: Any, n_rows: int) -> Array:
+def is_allowed(values: Array, gaps: bool) -> Array:
+    """Infinity never is. NaN is where there may be gaps."""
+    return ~np.isinf(values) if gaps else np.isfinite(values)
+
+
+def read_weights(sample_weight: Any, n_rows: int, gaps: bool = False) -> Array:
     if sample_weight is None:
         return np.ones(n_rows)
     try:
@@ -117,7 +132,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
         raise InputError("sample_weight must hold numbers, with no missing values.") from None
     if is_scalar(sample_weight):
         weights = np.full(n_rows, weights)
-    if not np.isfinite(weights).all():
+    if not is_allowed(weights, gaps).all():
         raise InputError("sample_weight contains NaN or infinity, or a missing value.")
     if weights.shape != (n_rows,):
         raise InputError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
@@ -126,7 +141,7 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
     return weights
 
 
-def read_offsets(offset: Any, n_rows: int) -> Array | None:
+def read_offsets(offset: Any, n_rows: int, gaps: bool = False) -> Array | None:
     if offset is None:
         return None
     try:
@@ -134,7 +149,7 @@ def read_offsets(offset: Any, n_rows: int) -> Array | None:
     except (TypeError, ValueError):
         raise InputError("offset must hold numbers, with no missing values.") from None
     offsets = np.full(n_rows, offsets) if is_scalar(offset) else offsets
-    if not np.isfinite(offsets).all():
+    if not is_allowed(offsets, gaps).all():
         raise InputError(
             "offset contains NaN or infinity. If it is the log of an exposure, drop the rows whose "
             "exposure is 0."

@@ -7,8 +7,8 @@ import pandas as pd
 
 from distlearn._rows.columns import to_array, to_floats
 from distlearn._rows.names import Names
-from distlearn._rows.numeric_rows import NumericRows
 from distlearn._rows.tables import column_at, column_names, just_numbered
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
 FIRST_ROWS = 256
@@ -48,13 +48,13 @@ def check_unlisted(error: InputError, unlisted: Names) -> None:
         ) from error
 
 
-def check_rows(data: NumericRows, min_rows: int, labels: bool) -> None:
-    if np.count_nonzero(data.weights) < min_rows:
+def check_rows(y: Array, weights: Array, min_rows: int, labels: bool) -> None:
+    """Of the rows that can be used, as those that are dropped hide nobody."""
+    if np.count_nonzero(weights) < min_rows:
         raise InputError(
-            f"It has fewer than min_rows={min_rows} rows, so it refuses to take part. Leave it out "
-            "with Federation.select."
+            f"It has fewer than min_rows={min_rows} rows that can be used, so it refuses to take "
+            "part. Leave it out with Federation.select."
         )
-    y = data.targets
     if labels and np.sum(np.bincount(pd.factorize(y)[0]) == 1) > max(len(y) / 2, 2):
         raise InputError("Most of its labels occur once, so it will not share them. Check y.")
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from distlearn._rows.columns import to_array, to_floats
+from distlearn._rows.columns import is_allowed, to_array, to_floats
 from distlearn._rows.names import Names
 from distlearn._rows.tables import check_unique, column_at, column_names, is_frame
 from distlearn._utils.arrays import Array
@@ -38,25 +38,28 @@ class FrameTable:
         return values[:, self.order]
 
 
-def read_features(table: Any, in_memory: bool) -> Any:
+def read_features(table: Any, in_memory: bool, gaps: bool = False) -> Any:
     """Give an array or a CSR matrix; or, unless `in_memory`, a `FrameTable` for a frame.
 
     Rows in the caller's memory get scikit-learn's conversion and errors, which may quote values.
+    With `gaps`, a missing value becomes NaN and is no error.
     """
     names = column_names(table)
     if names is not None:
         check_unique(names)
-        table = _read_frame(table, in_memory)
+        table = _read_frame(table, in_memory, gaps)
+    elif gaps and np.ma.isMaskedArray(table):
+        table = np.where(np.ma.getmaskarray(table), np.nan, _read_array(table.data, False, gaps))
     elif np.ma.isMaskedArray(table) and np.ma.is_masked(table):
         _refuse_missing(np.flatnonzero(np.atleast_2d(table.mask).any(axis=0)), None)
     elif not sparse.issparse(table):
-        table = _read_array(table, in_memory)
+        table = _read_array(table, in_memory, gaps)
     if in_memory:
         table = check_array(table, input_name="X", **FORMAT)
     elif sparse.issparse(table):
         _check_real(table.dtype)
         table = sparse.csr_array(table)
-    _check_finite(table, names)
+    _check_finite(table, names, gaps)
     return table
 
 
@@ -96,7 +99,12 @@ def time_units(table: Any) -> dict[Hashable, str]:
     }
 
 
-def _read_frame(frame: Any, in_memory: bool) -> Any:
+def _read_frame(frame: Any, in_memory: bool, gaps: bool) -> Any:
+    if gaps and isinstance(frame, pd.DataFrame):
+        # Dates with a gap would be read as all gaps. Their known values are refused here.
+        for place, dtype in enumerate(frame.dtypes):
+            if dtype.kind in "mM" and len(known := frame.iloc[:, [place]].dropna()):
+                _by_column(known)
     if isinstance(frame, nw.DataFrame):
         dtypes = set(frame.schema.values())
         floats = dtypes in ({nw.Float64()}, {nw.Float32()})
@@ -136,10 +144,12 @@ def _by_column(frame: Any) -> Array:
     return numbers
 
 
-def _read_array(table: Any, in_memory: bool) -> Any:
+def _read_array(table: Any, in_memory: bool, gaps: bool) -> Any:
     array = np.asarray(table)
     if array.ndim == 2 and array.dtype.kind in "mMO" and (missing := pd.isna(array)).any():
-        _refuse_missing(np.flatnonzero(missing.any(axis=0)), None)
+        if not gaps:
+            _refuse_missing(np.flatnonzero(missing.any(axis=0)), None)
+        return _by_column(pd.DataFrame(array)) if array.dtype.kind == "O" else to_floats(array)
     if in_memory:
         # scikit-learn has errors of its own for a Series and for np.matrix.
         return array if isinstance(table, list | tuple) else table
@@ -154,14 +164,14 @@ def _check_real(dtype: Any) -> None:
         raise InputError("Complex data not supported in X.")
 
 
-def _check_finite(table: Any, names: Names | None) -> None:
+def _check_finite(table: Any, names: Names | None, gaps: bool) -> None:
     if sparse.issparse(table):
-        bad = np.unique(table.indices[~np.isfinite(table.data)])
+        bad = np.unique(table.indices[~is_allowed(table.data, gaps)])
     else:
         finite = np.ones(table.shape[1], bool)
         step = max(VALUES_AT_ONCE // table.shape[1], 512)
         for start in range(0, table.shape[0], step):
-            if not (flags := np.isfinite(table[start : start + step])).all():
+            if not (flags := is_allowed(table[start : start + step], gaps)).all():
                 finite &= flags.all(axis=0)
         bad = np.flatnonzero(~finite)
     if bad.size:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from distlearn._rows.columns import read_targets, read_weights
+from distlearn._rows.columns import read_offsets, read_targets, read_targets_with_gaps, read_weights
 from distlearn._rows.features import (
     FrameTable,
     category_columns,
@@ -14,6 +14,7 @@ from distlearn._rows.features import (
     time_units,
 )
 from distlearn._rows.names import Names
+from distlearn._rows.rows import Rows
 from distlearn._rows.tables import column_names, select_columns
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import list_names
@@ -32,11 +33,15 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class NumericRows:
-    """Finite features, with a target and a weight for each row. It never changes its source."""
+    """Features, with a target and a weight for each row. It never changes its source.
+
+    All are finite, unless they were read with `gaps`.
+    """
 
     features: Any  # an array, a CSR matrix or a FrameTable
     targets: Array
     weights: Array
+    offsets: Array | None
     columns: Names | None
     categories: Names
     time_units: dict[Hashable, str]
@@ -47,21 +52,25 @@ class NumericRows:
         table: Any,
         y: Any,
         weights: Any,
+        offsets: Any = None,
         *,
         labels: bool,
         columns: Names | None = None,
         in_memory: bool = False,
+        gaps: bool = False,
     ) -> Self:
         """Read an opened table. Given `columns`, read only those, in that order."""
         # A frame that is not converted whole can be put in order without a copy.
         if columns is not None and (in_memory or set(columns) != set(column_names(table) or ())):
             table = select_columns(table, columns)
-        features = read_features(table, in_memory)
+        features = read_features(table, in_memory, gaps)
         n_rows = features.shape[0]
+        read_y = read_targets_with_gaps if gaps else read_targets
         return cls(
             features,
-            read_targets(y, n_rows, labels) if n_rows else np.empty(0),
-            read_weights(weights, n_rows),
+            read_y(y, n_rows, labels) if n_rows else np.empty(0),
+            read_weights(weights, n_rows, gaps),
+            read_offsets(offsets, n_rows, gaps),
             column_names(table),
             category_columns(table),
             time_units(table),
@@ -71,6 +80,11 @@ class NumericRows:
     def layout(self) -> Layout:
         n_rows, n_columns = self.features.shape
         return Layout(n_rows, n_columns, self.columns, self.categories, self.time_units, [])
+
+    @property
+    def rows(self) -> Rows:
+        index = np.arange(len(self.targets))
+        return Rows(self.features, index, self.targets, self.weights, self.offsets)
 
     def in_order(self, columns: Names | None) -> Self:
         """Put the same columns in another order, without copying them."""

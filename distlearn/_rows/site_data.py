@@ -1,26 +1,34 @@
-"""All that one holder has: its tables as they came, and the one path that reads them as numbers."""
+"""All that one holder has: its tables as they came, and the paths that read them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
-
-import numpy as np
 
 from distlearn._rows.collect import collect_here
 from distlearn._rows.disclosure import check_names, check_rows, check_unlisted
 from distlearn._rows.features import shaped
+from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.formula.gaps import usable_numeric_rows
+from distlearn._rows.formula.parser import parse_formula
+from distlearn._rows.formula.raw import column_places
+from distlearn._rows.formula.reading import add_site, read_known_outcome, read_rows, usable_rows
 from distlearn._rows.names import Names
 from distlearn._rows.numeric_rows import Layout, NumericRows
-from distlearn._rows.rows import Rows, Shard
+from distlearn._rows.rows import Shard
 from distlearn._rows.tables import (
     column_names,
     columns_to_read,
+    is_frame,
     open_table,
-    select_columns,
-    to_native,
 )
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
-Loader = Callable[[], object]  # the user's function, which returns (X, y[, sample_weight])
+Loader = Callable[[], object]  # the user's function, which returns (X, y[, weights]) or a table
+LOADER_RETURNS = (
+    "The loader must return (X, y) or (X, y, sample_weight), or one table for a formula that "
+    "names its outcome."
+)
 
 
 class RawRows(NamedTuple):
@@ -36,72 +44,132 @@ class SiteData:
     """It is kept between jobs, and never changes its tables.
 
     Which columns must be numbers, and whether y holds labels, depend on the request. So the tables
-    stay raw, and `read` validates what a request needs. A job that can use text or gaps starts from
-    `raw` instead.
+    stay raw, and `read` validates what a request needs: as numbers, or for a formula.
     """
 
     def __init__(
-        self, raw: Sequence[RawRows] = (), *, min_rows: int | None = None, in_memory: bool = False
+        self,
+        raw: Sequence[RawRows] = (),
+        *,
+        min_rows: int | None = None,
+        in_memory: bool = False,
+        name: Hashable = None,
     ) -> None:
-        """Only a site has `min_rows`, and guards its names. An agent that relays has no tables."""
+        """Only a site has `min_rows` and a `name`, and guards its names. A relay has no tables."""
         self.raw = [rows._replace(table=open_table(rows.table)) for rows in raw]
         if not in_memory:
             self.raw = [rows._replace(table=shaped(rows.table)) for rows in self.raw]
-        self._min_rows, self._in_memory = min_rows, in_memory
+        self.name, self._min_rows, self._in_memory = name, min_rows, in_memory
         guarded = [] if min_rows is None else self.raw
         # These names may be identifiers, so no error lists them.
         self.unlisted = [name for rows in guarded for name in check_names(rows.table)]
         self._last: tuple[object, list[NumericRows]] = None, []
+        self._last_for_formula: tuple[object, Shard] = None, []
 
     @classmethod
-    def load(cls, loader: Loader, min_rows: int) -> Self:
+    def load(cls, loader: Loader, min_rows: int, name: Hashable = None) -> Self:
         loaded = loader()
-        if not isinstance(loaded, tuple | list) or len(loaded) not in (2, 3):
-            raise InputError("The loader must return (X, y) or (X, y, sample_weight).")
-        return cls([RawRows(*collect_here([*loaded, None][:3]))], min_rows=min_rows)
+        if not isinstance(loaded, tuple | list):
+            (table,) = collect_here([loaded])
+            if not is_frame(open_table(table)):
+                raise InputError(LOADER_RETURNS)
+            return cls([RawRows(table, None, None)], min_rows=min_rows, name=name)
+        if len(loaded) not in (2, 3):
+            raise InputError(LOADER_RETURNS)
+        return cls([RawRows(*collect_here([*loaded, None][:3]))], min_rows=min_rows, name=name)
 
-    def read(self, *, labels: bool, columns: Names | None = None) -> list[NumericRows]:
+    def read(
+        self, *, labels: bool, columns: Names | None = None, missing: Missing = "raise"
+    ) -> list[NumericRows]:
         """Validate each table. Given a model's `columns`, read only those, in that order."""
         if not self.raw:
             return []
         own = column_names(self.raw[0].table)
         columns = columns_to_read(columns, own)
         # The last reading serves again if it differs only in the order of its columns.
-        wanted = labels, frozenset((own if columns is None else columns) or ())
+        wanted = labels, missing, frozenset((own if columns is None else columns) or ())
         known, numeric = self._last
         if known != wanted:
             self._last = None, []
-            numeric = [self._validate(rows, labels, columns) for rows in self.raw]
+            numeric = [self._validate(rows, labels, columns, missing) for rows in self.raw]
             self._last = wanted, numeric
         return [rows.in_order(own if columns is None else columns) for rows in numeric]
 
-    def layout(self, *, labels: bool, columns: Names | None = None) -> Layout:
-        numeric = self.read(labels=labels, columns=columns)
+    def read_for_formula(self, formula: Formula, *, labels: bool, missing: Missing) -> Shard:
+        """Validate the columns that the formula needs. The rows keep their text and their gaps."""
+        wanted = labels, missing, frozenset(formula.predictors), formula.outcome, formula.weights
+        if self._last_for_formula[0] != wanted:
+            self._last_for_formula, shard = (None, []), []
+            names = None if self.name is None else [self.name]
+            for raw in self.raw:
+                with self.hiding_identifiers():
+                    rows = add_site(formula, read_rows(formula, *raw), names, 0)
+                    used = rows.where(usable_rows(formula, rows, missing))
+                    targets = read_known_outcome(formula, used.targets, labels)
+                self.check_rows(targets, used.weights, labels)
+                shard.append(rows)
+            self._last_for_formula = wanted, shard
+        return self._last_for_formula[1]
+
+    def layout(
+        self,
+        *,
+        labels: bool,
+        columns: Names | None = None,
+        formula: str | None = None,
+        missing: Missing = "raise",
+    ) -> Layout:
+        if formula is not None:
+            table = self.raw[0].table
+            with self.hiding_identifiers():
+                parsed = parse_formula(formula, column_places(table))
+            n_rows = sum(map(len, self.read_for_formula(parsed, labels=labels, missing=missing)))
+            return Layout(n_rows, table.shape[1], column_names(table), [], {}, self.unlisted)
+        numeric = self.read(labels=labels, columns=columns, missing=missing)
         return numeric[0].layout._replace(
             n_rows=sum(len(rows.targets) for rows in numeric),
             categories=list(dict.fromkeys(name for rows in numeric for name in rows.categories)),
             unlisted=self.unlisted,
         )
 
-    def shard(self, *, labels: bool, columns: Names | None) -> Shard:
-        return [
-            Rows(rows.features, np.arange(len(rows.targets)), rows.targets, rows.weights)
-            for rows in self.read(labels=labels, columns=columns)
-        ]
+    def shard(
+        self,
+        *,
+        labels: bool,
+        columns: Names | None,
+        formula: Formula | None = None,
+        missing: Missing = "raise",
+    ) -> Shard:
+        if formula is not None:
+            return self.read_for_formula(formula, labels=labels, missing=missing)
+        return [each.rows for each in self.read(labels=labels, columns=columns, missing=missing)]
 
-    def native_table(self, columns: Names) -> Any:
-        """These columns of a site's one table, in the library that the loader used."""
-        (rows,) = self.raw
-        return to_native(select_columns(rows.table, columns))
+    def check_rows(self, targets: Array, weights: Array, labels: bool) -> None:
+        if self._min_rows is not None:
+            check_rows(targets, weights, self._min_rows, labels)
 
-    def _validate(self, raw: RawRows, labels: bool, columns: Names | None) -> NumericRows:
+    @contextmanager
+    def hiding_identifiers(self) -> Iterator[None]:
         try:
-            rows = NumericRows.read(
-                *raw[:3], labels=labels, columns=columns, in_memory=self._in_memory
-            )
+            yield
         except InputError as error:
             check_unlisted(error, self.unlisted)
             raise
+
+    def _validate(
+        self, raw: RawRows, labels: bool, columns: Names | None, missing: Missing
+    ) -> NumericRows:
+        if self._min_rows is not None and raw.targets is None:
+            raise InputError(f"The target y is None. {LOADER_RETURNS}")
+        with self.hiding_identifiers():
+            numeric = NumericRows.read(
+                *raw,
+                labels=labels,
+                columns=columns,
+                in_memory=self._in_memory,
+                gaps=missing != "raise",
+            )
         if self._min_rows is not None:
-            check_rows(rows, self._min_rows, labels)
-        return rows
+            used = numeric.rows.where(usable_numeric_rows(numeric.rows, missing))
+            self.check_rows(used.targets, used.weights, labels)
+        return numeric

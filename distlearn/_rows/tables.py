@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from distlearn._rows.names import Names, plain_names
+from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
 
 
@@ -80,6 +81,14 @@ def check_unique(names: Names) -> None:
         index = pd.Index(names, dtype=object, tupleize_cols=False)
         twice = list_names(index[index.duplicated()].unique())
         raise InputError(f"X has two columns named {twice}. Rename one.")
+
+
+def take_rows(table: Any, mask: Array) -> Any:
+    """Of an opened table, or of features that were read from one."""
+    if mask.all():
+        return table
+    places = np.flatnonzero(mask)
+    return table.iloc[places] if isinstance(table, pd.DataFrame) else table[places]
 
 
 def select_columns(table: Any, wanted: Names) -> Any:

@@ -2,7 +2,6 @@ import pickle
 from itertools import chain
 
 import msgspec
-import networkx as nx
 import numpy as np
 import pandas as pd
 import patsy
@@ -16,54 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.impute import SimpleImputer
 
-from distlearn._engines.simulator.batch_link import BatchLink
-from distlearn._network.graph import Network
-from distlearn._network.steps import resume
 from distlearn._program.formula import agree_on_design
 from distlearn._program.formula_gaps import agree_on_gaps
 from distlearn._rows.formula.fitted import FittedDesign
-from distlearn._rows.formula.matrix import build_matrix
-from distlearn._rows.formula.parser import parse_formula
-from distlearn._rows.formula.raw import RawColumns
-from distlearn._rows.formula.reading import read_outcome, read_rows
+from distlearn._rows.formula.reading import read_rows
 from distlearn._rows.rows import Rows
-from distlearn._utils.checks import InputError
-
-
-def drive(steps, n_agents, seen=None):
-    link, reply = BatchLink(Network(nx.path_graph(n_agents))), None
-    try:
-        while True:
-            reply = link.agree(resume(steps, reply))
-            if seen is not None:
-                seen.append(reply)
-    except StopIteration as end:
-        return end.value
-
-
-def fit(text, *tables, missing="raise", seen=None, **options):
-    first = tables[0]
-    formula = parse_formula(text, getattr(first, "column_names", None) or first.columns)
-    shards = []
-    for place, table in enumerate(tables):
-        rows = read_rows(formula, table)
-        raw = rows.table.with_site(range(len(tables)), place)
-        shards.append([Rows(raw, rows.index, rows.targets, rows.weights)])
-    steps = agree_on_design(formula, shards, missing=missing, labels=False, **options)
-    return drive(steps, len(tables), seen)
-
-
-def dense(matrix):
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def stacked(result):
-    return np.vstack([dense(rows.table[rows.index]) for shard in result.shards for rows in shard])
-
-
-def predict(design, table, **options):
-    raw = RawColumns.read(table, design.formula.predictors)
-    return dense(build_matrix(design, raw, **options))
+from tests.program.designs import dense, drive, fit, predict, stacked
 
 
 def thirds(table):
@@ -156,7 +113,10 @@ def test_the_design_does_not_depend_on_the_deal(survey, seed, n_agents, missing)
     assert dealt.design.factors[0].knots == whole.design.factors[0].knots
     used = table[(table.w > 0) & table.y.notna()].dropna()
     assert_allclose(predict(dealt.design, used), predict(whole.design, used), atol=1e-12)
-    assert_allclose(*(np.sort(np.concatenate([*chain(*r.offsets)])) for r in (dealt, whole)))
+    offsets = [[rows.offsets for rows in chain(*each.shards)] for each in (dealt, whole)]
+    assert_allclose(
+        *(np.sort(np.concatenate([o for o in each if o is not None])) for each in offsets)
+    )
 
 
 @pytest.mark.parametrize("sampling", [False, True])
@@ -236,85 +196,6 @@ def test_many_levels_stay_sparse_and_take_one_step():
     assert matrix.dtype == float
     assert matrix.nnz == np.count_nonzero(codes)
     assert_array_equal(matrix @ np.tile(np.arange(1, 40), 5), codes.sum(axis=1))
-
-
-def column(values):
-    return pd.DataFrame({"g": values, "y": 1.0})
-
-
-def test_levels_without_rows():
-    design = fit("y ~ g", column(pd.Categorical(list("cbcb"), list("dcba")))).design
-    assert design.column_names == ("g[T.b]",)
-    with pytest.warns(UserWarning, match="'d' of column 'g'"):
-        assert_array_equal(predict(design, column(["d", "b"])), [[0], [1]])
-    with pytest.raises(InputError, match=r"never met\. "):
-        predict(design, column(["z"]))
-    with pytest.raises(InputError, match=r"never met \('z'\)"):
-        predict(design, column(["z"]), quote_levels=True)
-    with pytest.raises(InputError, match="'g' has missing"):
-        predict(design, column([None]))
-    sites = column([1, 2]).assign(site=pd.Categorical(["n", "s"], ["n", "s", "e"]))
-    with pytest.raises(InputError, match="'site' has a level"):
-        predict(fit("y ~ site", sites).design, sites.assign(site="e"))
-
-
-def test_other_folds_declare_levels():
-    formula = parse_formula("y ~ C(g, ref='a')", ["y", "g"])
-    shards = [[read_rows(formula, column(list("bcbca")))[:4]]]
-    steps = agree_on_design(formula, shards, missing="raise", labels=False, declare_unused=True)
-    result = drive(steps, 1)
-    assert result.design.levels["g"].unfitted == ("a",)
-    assert "'b' is the reference instead" in result.warnings[0]
-
-
-@pytest.mark.parametrize("ref", [0, 1, 2])
-def test_any_level_can_be_the_reference(ref):
-    result = fit(f"y ~ C(g, ref={ref})", column([0, 1, 2]))
-    assert_array_equal(stacked(result), np.delete(np.eye(3), ref, axis=1))
-
-
-def test_declared_orders_are_merged():
-    tables = [column(pd.Categorical(list(order), list(order))) for order in ("zm", "ma")]
-    assert fit("y ~ g", *tables, column(["b"])).design.levels["g"].fitted == tuple("zmab")
-
-
-@pytest.mark.parametrize(
-    ("terms", "sites", "message"),
-    [
-        ("log(g)", [[0.0, 1]], r"'log\(g\)' takes the log of 0"),
-        ("center(sqrt(g))", [[-7.0, 1]], "square root"),
-        ("g", [[np.inf, 1]], "'g' contains infinity"),
-        ("g", [[np.nan, 1]], "'g' has missing"),
-        ("g:sqrt(g)", [[1e300, 1]], "overflows"),
-        ("bs(g, df=4)", [["secret", "b"]], "needs numbers"),
-        ("g", [["secret", 1]], "mix of text and numbers"),
-        ("g", [pd.to_datetime(["2020-01-01"])], "dates"),
-        ("g", [["a"], [1.0]], "numbers at one site and text"),
-        ("g", [[f"secret{i}" for i in range(12)]], "identifier"),
-        ("C(g, ref='lefty')", [["left", "right"]], "such as 'left'"),
-        ("g", [pd.Categorical(["a"], list(order)) for order in ("ab", "ba")], "conflicting"),
-        ("C(g)", [np.arange(10_001).repeat(2)], "10,000 levels"),
-        ("C(g):bs(g, df=50)", [np.arange(3000).repeat(2)], "100,000 columns"),
-    ],
-)
-def test_errors_name_the_column_and_no_value(terms, sites, message):
-    with pytest.raises(InputError, match=message) as caught:
-        fit(f"y ~ {terms}", *map(column, sites))
-    assert "secret" not in str(caught.value)
-
-
-def test_an_identifier_is_refused_before_anything_is_sent():
-    formula = parse_formula("y ~ g", ["y", "g"])
-    shards = [[read_rows(formula, column([f"id{i}" for i in range(10)]))]]
-    with pytest.raises(InputError, match="identifier"):
-        next(agree_on_design(formula, shards, missing="raise", labels=False))
-
-
-def test_y_must_agree_with_the_outcome():
-    formula, table = parse_formula("y ~ g", ["y", "g"]), column([1, 2])
-    assert_array_equal(read_outcome(formula, table, [1, 1]), [1, 1])
-    with pytest.raises(InputError, match="differs"):
-        read_outcome(formula, table, [1, 0])
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])

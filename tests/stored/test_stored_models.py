@@ -5,13 +5,14 @@ import re
 from pathlib import Path
 
 import networkx as nx
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from distlearn import DistributedHuberRegressor, Faults, backends, published
 from distlearn._estimators import storage
-from tests.stored.write import cases, sites_of
+from tests.stored.write import FIRST_FORMAT, cases, sites_of
 
 # A pickle names these modules, so they must go on working.
 STORED_PATHS = {
@@ -33,17 +34,27 @@ STORED_PATHS = {
 }
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
-@pytest.mark.parametrize("name", cases())
+@pytest.mark.filterwarnings("error", "ignore:The penalty has moved")
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        (name, each)
+        for name in cases()
+        for each in range(FIRST_FORMAT.get(name, 1), storage.FORMAT + 1)
+    ],
+)
 def test_stored_model(name, version):
     stored = pickle.loads(Path(__file__).with_name(f"{name}-format-{version}.pickle").read_bytes())
     model = stored["model"]
+    if isinstance(stored["X"], dict):
+        stored["X"] = pd.DataFrame(stored["X"])
     assert_allclose(getattr(model, stored["method"])(stored["X"]), stored["predictions"], 1e-12)
     assert_allclose(model.summary()["std_err"], stored["std_err"], 1e-12)
     assert model.graph_.adj == nx.Graph(stored["edges"]).adj
     assert len(model.history_) == model.n_iter_
     fresh, X, y, method = cases()[name]
+    assert (model.n_samples_, model.n_dropped_) == (len(y), 0)
+    assert len(model.column_names_) == model.coef_.shape[-1]
     assert shown(clone(model)) == shown(model)
     assert repr(model.backend) == repr(fresh.backend)
     for each in clone(model), pickle.loads(pickle.dumps(model)), model:

@@ -140,8 +140,9 @@ class AgentActor:
 
 
 def _load(packed: bytes, partitions: list[object], min_rows: int | None) -> SiteData:
-    """A site has `min_rows` and a loader. Others hold partitions, each with its pieces of y."""
+    """A site has `min_rows`, a name and a loader. Others hold partitions and their pieces of y."""
     source = unpack(packed, "its loader or data", partitions)
     if min_rows is not None:
-        return SiteData.load(source, min_rows)
-    return SiteData([RawRows(X, join_pieces(y), join_pieces(weights)) for X, y, weights in source])
+        name, loader = source
+        return SiteData.load(loader, min_rows, name)
+    return SiteData([RawRows(X, *map(join_pieces, beside)) for X, *beside in source])

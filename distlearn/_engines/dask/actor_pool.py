@@ -37,7 +37,7 @@ LAST_REPORTS = 10  # seconds at most that an error is held back, as other sites 
 _current_client_lock = threading.Lock()  # `as_current` also changes Dask's global configuration
 
 
-Partition = tuple[object, object, object]  # a block of X, and its pieces of y and of the weights
+Partition = tuple[object, ...]  # a block of X, and its pieces of y, the weights and the offsets
 Expected = TypeVar("Expected")
 Value = TypeVar("Value")
 
@@ -106,17 +106,17 @@ class ActorPool:
 
     def start(
         self,
-        agents: Mapping[Hashable, tuple[str, Loader | list[Partition]]],
+        agents: Mapping[Hashable, tuple[str, tuple[Hashable, Loader] | list[Partition]]],
         min_rows: int | None = None,
     ) -> None:
-        """Start an agent of each name, on the given worker. Loaders come with `min_rows`."""
+        """Start an agent of each name, on the given worker. Sites come with `min_rows`."""
         self.hosts.update({name: worker for name, (worker, _) in agents.items()})
         workers, futures = set(self.hosts.values()), []
         self._cluster.import_on(workers)
         for name, (worker, source) in agents.items():
             inputs: list[Future] = []
             what = f"The loader or data of site {list_names([name])}"
-            packed = pack(source, what, None if callable(source) else inputs)
+            packed = pack(source, what, inputs if min_rows is None else None)
             arguments = packed, inputs, min_rows, self._cluster.timeout
             futures.append(self.submit(AgentActor, *arguments, worker=worker, actor=True))
         self.settle(futures, workers)

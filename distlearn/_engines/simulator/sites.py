@@ -22,7 +22,6 @@ from distlearn._program.requests import (
     SiteScore,
 )
 from distlearn._program.score import ScoreJob, UserScorer
-from distlearn._rows.names import from_tokens
 from distlearn._rows.site_data import Loader, SiteData
 
 Value = TypeVar("Value")
@@ -50,8 +49,7 @@ class SimulatorEngine(Engine):
         rng: np.random.Generator,
         recorder: HistoryRecorder,
     ) -> RunResult:
-        columns = from_tokens(request.columns)
-        shards = self._at_each_site(lambda data: data.shard(labels=request.labels, columns=columns))
+        shards = self._at_each_site(request.shard)
         return simulate(
             request.plan(),
             [shards.get(name, []) for name in network.names],
@@ -70,7 +68,7 @@ class SimulatorEngine(Engine):
         for site, loader in self._loaders.items():
             try:
                 if site not in self._held:
-                    self._held[site] = SiteData.load(loader, self._min_rows)
+                    self._held[site] = SiteData.load(loader, self._min_rows, site)
                 values[site] = function(self._held[site])
             except Exception as error:
                 failures[site] = as_failure(error)

@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from distlearn._rows.formula.description import Missing
+from distlearn._rows.rows import Rows
 from distlearn._utils.arrays import Array
 
 
@@ -15,6 +18,16 @@ def complete_rows(X: Any) -> Array:
     complete = np.ones(X.shape[0], bool)
     complete[np.searchsorted(X.indptr, np.flatnonzero(np.isnan(X.data)), side="right") - 1] = False
     return complete
+
+
+def usable_numeric_rows(rows: Rows, missing: Missing) -> Array:
+    """Which of these rows a fit or a score uses. Under "raise", reading has refused any gap."""
+    if missing == "raise":
+        return np.ones(len(rows), bool)
+    usable = ~pd.isna(rows.targets) & ~np.isnan(rows.weights)
+    if rows.offsets is not None:
+        usable &= ~np.isnan(rows.offsets)
+    return usable & complete_rows(rows.table[rows.index]) if missing == "drop" else usable
 
 
 def fill_gaps(X: Any, fills: Sequence[float] | Array) -> Any:

@@ -54,6 +54,15 @@ def build_offset(design: FittedDesign, raw: RawColumns) -> Array | None:
     return np.sum([_numbers(design, each, raw) for each in design.offsets], axis=0)
 
 
+def build_margins(
+    design: FittedDesign, raw: RawColumns, slopes: Array, *, quote_levels: bool = False
+) -> Array:
+    """With the formula's offsets, and without the intercepts. `slopes` is shaped as `coef_` is."""
+    margins = build_matrix(design, raw, quote_levels=quote_levels) @ slopes.T
+    offset = build_offset(design, raw)
+    return margins if offset is None else (margins.T + offset).T
+
+
 def _numbers(design: FittedDesign, fitted: FittedFactor, raw: RawColumns) -> Array:
     factor, scalings = fitted.factor, iter(fitted.scalings)
     values = bases.read_numbers(factor, raw.columns[factor.column], design.fills)

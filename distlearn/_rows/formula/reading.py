@@ -1,12 +1,14 @@
 """Read the rows of a fit with a formula, and find those that can be used."""
 
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from distlearn._rows.columns import read_weights, to_array
-from distlearn._rows.formula.description import Formula, Missing
+from distlearn._rows.columns import read_offsets, read_targets, read_weights, to_array
+from distlearn._rows.formula.description import SITE, Formula, Missing
 from distlearn._rows.formula.raw import RawColumns, column_places, find_column, read_column
 from distlearn._rows.rows import Rows
 from distlearn._rows.tables import open_table
@@ -16,13 +18,15 @@ from distlearn._utils.checks import InputError
 REMEDY = 'Fill them in, or pass missing="drop" or missing="impute".'
 
 
-def read_rows(formula: Formula, X: Any, y: Any = None, sample_weight: Any = None) -> Rows:
-    """All rows of a table, over `RawColumns`. The targets and weights may still have gaps."""
+def read_rows(
+    formula: Formula, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None
+) -> Rows:
+    """All rows of a table, over `RawColumns`. Targets, weights and offsets may have gaps."""
     table = open_table(X)
     raw = RawColumns.read(table, formula.predictors, site_follows=True)
     targets = read_outcome(formula, table, y)
     if formula.weights is None:
-        weights = read_weights(sample_weight, len(raw))
+        weights = read_weights(sample_weight, len(raw), gaps=True)
     else:
         if sample_weight is not None:
             raise InputError("Both weights(...) and sample_weight are given. Keep one.")
@@ -31,7 +35,33 @@ def read_rows(formula: Formula, X: Any, y: Any = None, sample_weight: Any = None
         weights = column.numbers(f"weights({name})")
         if (weights < 0).any() or np.isinf(weights).any():
             raise InputError(f"Column {name!r} has weights that are negative or infinite.")
-    return Rows(raw, np.arange(len(raw)), targets, weights)
+    return Rows(
+        raw, np.arange(len(raw)), targets, weights, read_offsets(offset, len(raw), gaps=True)
+    )
+
+
+def add_site(
+    formula: Formula, rows: Rows, names: Sequence[Hashable] | None, owners: Array | int
+) -> Rows:
+    """Give the table a column of its rows' owners, if it needs one. `names` are the real sites."""
+    if SITE not in formula.predictors or SITE in rows.table.columns:
+        return rows
+    if names is None:
+        raise InputError(
+            "The formula names 'site', but these rows have no sites, and the table has no such "
+            "column. Add the column, or fit with sites= or on a Federation."
+        )
+    return replace(rows, table=rows.table.with_site(names, owners))
+
+
+def read_known_outcome(formula: Formula, known: Array, labels: bool) -> Array:
+    """Validate an outcome that has no gaps, in words that name its column."""
+    try:
+        return read_targets(known, len(known), labels) if len(known) else known
+    except InputError as error:
+        if formula.outcome is None:
+            raise
+        raise InputError(f"The outcome {formula.outcome!r} cannot be used. {error}") from None
 
 
 def read_outcome(formula: Formula, X: Any, y: Any = None) -> Array:
@@ -58,8 +88,12 @@ def read_outcome(formula: Formula, X: Any, y: Any = None) -> Array:
 def usable_rows(formula: Formula, rows: Rows, missing: Missing) -> Array:
     """Which of these rows a fit or a score uses. Under "raise", a gap is an error."""
     gaps = {formula.outcome or "y": pd.isna(rows.targets)}
-    if formula.weights is not None:
-        gaps[formula.weights] = np.isnan(rows.weights)
+    for name, values in (
+        (formula.weights or "sample_weight", rows.weights),
+        ("offset", rows.offsets),
+    ):
+        if values is not None:
+            gaps[name] = np.isnan(values) | gaps.get(name, False)
     for name in formula.predictors if missing != "impute" else ():
         if (found := rows.table.columns[name].gaps()).any():
             gaps[name] = found[rows.index] | gaps.get(name, False)

@@ -1,0 +1,53 @@
+"""Turn an estimator's parameters into the task that its agents are given."""
+
+from dataclasses import replace
+from typing import Any, get_args
+
+from distlearn._federation.sources import DataSource
+from distlearn._program.linear import LinearTask, WarmStart
+from distlearn._rows.formula.description import Missing
+from distlearn._rows.names import to_tokens
+from distlearn._utils.checks import check_choice
+
+
+def check_formula(formula: Any, missing: Any) -> None:
+    """What can be checked before the table's columns are known."""
+    check_choice(missing, "missing", get_args(Missing))
+    if formula is not None and not isinstance(formula, str):
+        raise ValueError(
+            f"formula must be text, such as 'y ~ a + b', or None; got {type(formula).__name__}."
+        )
+
+
+def make_task(model: Any, source: DataSource, start: WarmStart | None) -> LinearTask:
+    layout, formula = source.layout, source.formula
+    missing: Any = str(model.missing)
+    task = LinearTask(
+        **model._objective()._asdict(),
+        n_features=layout.n_columns,
+        intercept=bool(model.fit_intercept),
+        standardize=bool(model.standardize),
+        cov_type=model.cov_type and str(model.cov_type),
+        warm_start=start,
+        real_sites=source.real_sites,
+        missing=missing,
+    )
+    if formula is None:
+        same = start and start.design_columns is None and start.slopes.shape[1] == layout.n_columns
+        names = to_tokens(layout.columns) if missing == "impute" else None
+        return replace(task, warm_start=start if same else None, feature_names=names)
+    if formula.offsets and not task.make_loss().takes_offsets:
+        raise ValueError(
+            f"{type(model).__name__} cannot take the term {formula.offsets[0].name!r}. Its model "
+            "has no link, so an offset only shifts the outcome: subtract it from that instead."
+        )
+    intercept = task.intercept and formula.intercept
+    if not intercept and not formula.terms:
+        raise ValueError("The formula has no term, and fit_intercept is False. Add a term.")
+    return replace(
+        task,
+        n_features=0,
+        intercept=intercept,
+        formula=replace(formula, intercept=intercept),
+        target_name="y" if formula.outcome is None else f"The outcome {formula.outcome!r}",
+    )
