@@ -1,6 +1,6 @@
 """What lives on a worker while an engine is open: one agent's rows, and a thread for each job.
 
-Dask pickles the arguments and results of an actor's methods, so these are only bytes and numbers.
+Dask pickles the arguments and results of an actor's methods, so these are only plain values.
 Jobs are numbered, so that a late message of one is never read by the next.
 """
 
@@ -30,6 +30,7 @@ from distlearn._program.requests import (
 )
 from distlearn._program.score import ScoreJob, UserScorer
 from distlearn._rows.collect import join_pieces
+from distlearn._rows.names import NameTokens, from_tokens
 from distlearn._rows.site_data import RawRows, SiteData
 
 # The iterations, `finished` and `exhausted` of a `JobProgress`, and the answer once there is one.
@@ -100,10 +101,15 @@ class AgentActor:
     """
 
     def __init__(
-        self, packed: bytes, partitions: list[object], min_rows: int | None, timeout: float
+        self,
+        packed: bytes,
+        partitions: list[object],
+        min_rows: int | None,
+        timeout: float,
+        name: NameTokens,
     ) -> None:
         # Dask cannot move or drop what an actor holds.
-        self._context = SiteContext(partial(_load, packed, partitions, min_rows), timeout)
+        self._context = SiteContext(partial(_load, packed, partitions, min_rows, name), timeout)
         # Dask drops an actor when its client cancels it or disconnects, which ends its job.
         weakref.finalize(self, self._context.stop)
 
@@ -139,10 +145,11 @@ class AgentActor:
         return progress.iterations, progress.finished, progress.exhausted, encoded
 
 
-def _load(packed: bytes, partitions: list[object], min_rows: int | None) -> SiteData:
-    """A site has `min_rows`, a name and a loader. Others hold partitions and their pieces of y."""
+def _load(
+    packed: bytes, partitions: list[object], min_rows: int | None, name: NameTokens
+) -> SiteData:
+    """A site has `min_rows` and a loader. Others hold partitions and their pieces of y."""
     source = unpack(packed, "its loader or data", partitions)
     if min_rows is not None:
-        name, loader = source
-        return SiteData.load(loader, min_rows, name)
+        return SiteData.load(source, min_rows, *(from_tokens(name) or ()))
     return SiteData([RawRows(X, *map(join_pieces, beside)) for X, *beside in source])

@@ -27,6 +27,7 @@ from distlearn._engines.failures import STOPPED, combine_failures
 from distlearn._network.codec import CodecError
 from distlearn._network.graph import Network
 from distlearn._program.requests import ANSWER_CODEC, Failure
+from distlearn._rows.names import plain_names, to_tokens
 from distlearn._rows.site_data import Loader
 from distlearn._utils.checks import list_names
 
@@ -106,18 +107,19 @@ class ActorPool:
 
     def start(
         self,
-        agents: Mapping[Hashable, tuple[str, tuple[Hashable, Loader] | list[Partition]]],
+        agents: Mapping[Hashable, tuple[str, Loader | list[Partition]]],
         min_rows: int | None = None,
     ) -> None:
-        """Start an agent of each name, on the given worker. Sites come with `min_rows`."""
+        """Start an agent of each name, on the given worker. Loaders come with `min_rows`."""
         self.hosts.update({name: worker for name, (worker, _) in agents.items()})
         workers, futures = set(self.hosts.values()), []
         self._cluster.import_on(workers)
         for name, (worker, source) in agents.items():
             inputs: list[Future] = []
             what = f"The loader or data of site {list_names([name])}"
-            packed = pack(source, what, inputs if min_rows is None else None)
-            arguments = packed, inputs, min_rows, self._cluster.timeout
+            packed = pack(source, what, None if callable(source) else inputs)
+            tokens = to_tokens(plain_names([name]))
+            arguments = packed, inputs, min_rows, self._cluster.timeout, tokens
             futures.append(self.submit(AgentActor, *arguments, worker=worker, actor=True))
         self.settle(futures, workers)
         # A handle talks through whichever client is current when it arrives.

@@ -47,9 +47,7 @@ class DaskEngine(Engine):
                 "`dask worker --name`, or leave the site out with select."
             )
         with pool.closed_on_error():
-            pool.start(
-                {site: (hosts[site], (site, load)) for site, load in loaders.items()}, min_rows
-            )
+            pool.start({site: (hosts[site], load) for site, load in loaders.items()}, min_rows)
         return cls(pool)
 
     @classmethod
