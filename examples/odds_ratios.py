@@ -10,7 +10,7 @@ from distlearn import DistributedLogisticRegression
 def odds_ratios(patients):
     model = DistributedLogisticRegression(C=np.inf, cov_type="nonrobust")
     model.fit(patients.drop(columns="ill"), patients["ill"], sites=patients.index)
-    ratios = np.exp(model.summary().drop("intercept")[["coef", "ci_low", "ci_high"]])
+    ratios = model.summary(exponentiate=True).drop("intercept")[["coef", "ci_low", "ci_high"]]
     return ratios.apply(lambda row: "{:.2f} ({:.2f} to {:.2f})".format(*row), axis=1)
 
 
