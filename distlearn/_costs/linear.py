@@ -15,6 +15,7 @@ from distlearn._utils.arrays import Array
 
 SATURATED = 10  # a margin this large may leave a row no curvature
 MARGIN_ROUNDING = 1e-15  # of the coefficients' total size
+EXACT_FIT = 1e-6  # Residuals below this share of the target's spread count as this large.
 
 
 class LinearCosts(Costs):
@@ -78,7 +79,7 @@ class LinearCosts(Costs):
         """Each agent's exact gradient, and its part of how large the sum may be at an optimum.
 
         That is `share` of the terms' absolute values, plus what rounding in the margins can do.
-        On an exact fit the terms vanish, so each also counts its change over one unit of margin.
+        On an exact fit the terms vanish, so each also counts its change over a tiny margin.
         """
 
         def terms(block: Block) -> list[Array]:
@@ -102,7 +103,8 @@ class LinearCosts(Costs):
         blur = MARGIN_ROUNDING * np.maximum(sizes, 1)
         second = np.stack([derivatives.second(a, a) for a in range(self.loss.n_margins)], axis=1)
         by_row = (
-            share * (np.abs(derivatives.slope) + np.minimum(second, 1)) + blur[:, None] * second
+            share * (np.abs(derivatives.slope) + EXACT_FIT * np.minimum(second, 1))
+            + blur[:, None] * second
         )
         allowance = block.absolute_sums(by_row * block.weights[:, None]).reshape(len(blur), -1)
         if (scale := derivatives.scale) is None:

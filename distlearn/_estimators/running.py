@@ -77,6 +77,11 @@ def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str
             "The optimum is too flat for float64 to locate, as when columns are collinear or "
             "classes are separated under a very weak penalty. Strengthen the penalty."
         )
+    if stop_reason is StopReason.SCALE_UNRESOLVED:
+        return (
+            "The residuals are under 1e-8 of y's spread, which is too small for scale_ to follow, "
+            "so outliers may have been fitted by least squares. Subtract the dominant term from y."
+        )
     if stop_reason is StopReason.NO_MINIMISER:
         return (
             "The sum of the costs has no minimiser: it keeps falling as x grows without bound. "

@@ -58,16 +58,16 @@ class CostCheck(Check):
             return claim if self._iterations == 1 else StopReason.DOMAIN_EDGE
         if claim is not StopReason.CONVERGED:
             return (yield from self.diagnose_limit(x)) or claim
-        if (yield from self._recedes(x)):
-            return StopReason.NO_MINIMISER
+        recedes, share = (yield from self._recedes(x)), gradient_tolerance(tol)
         gradient, terms = yield from self._gradient(x)
-        share = gradient_tolerance(tol)
         if (np.abs(gradient) <= share * terms).all():
-            return claim
+            return StopReason.NO_MINIMISER if recedes else claim
         # Agents that have the same minimiser have no terms to cancel. Convexity then puts the
         # minimum close by if a short step downhill turns the slope round, or leaves the domain.
         step = _downhill(x, gradient, share)
         beyond, _ = yield from self._gradient(x + step)
+        if recedes and beyond.any():  # A cost that is exactly level there has reached its minimum.
+            return StopReason.NO_MINIMISER
         with np.errstate(all="ignore"):
             return StopReason.UNVERIFIED if beyond @ step < 0 else claim
 

@@ -10,6 +10,7 @@ from distlearn._costs.regularizer import Regularizer
 from distlearn._network.steps import Steps, decide_array
 from distlearn._program.collinearity import find_weak_directions
 from distlearn._program.coordinates import LinearCoordinates
+from distlearn._program.scale_floor import noise_is_below_floor
 from distlearn._program.separation import find_separating_terms
 from distlearn._program.task import Check, Problem, gradient_tolerance
 from distlearn._program.whitening import agree_on_whitening
@@ -53,9 +54,19 @@ class LinearCheck(Check):
             self.findings.separating_terms = terms
         if self._unresolved and claim in (StopReason.CONVERGED, StopReason.STALLED):
             return StopReason.AMBIGUOUS
-        if claim is not StopReason.CONVERGED or np.abs(x - self._verified).max() <= SAME_POINT:
+        if claim is not StopReason.CONVERGED:
             return claim
-        return claim if (yield from self._is_optimal(x, tol)) else StopReason.UNVERIFIED
+        verified = np.abs(x - self._verified).max() <= SAME_POINT
+        if not (verified or (yield from self._is_optimal(x, tol))):
+            return StopReason.UNVERIFIED
+        on_floor = self._sums_hessians and x[-1] < self._costs.loss.least_log_scale
+        if on_floor and (yield from noise_is_below_floor(self._costs, self._coordinates, x)):
+            return StopReason.SCALE_UNRESOLVED
+        return claim
+
+    def diagnose_limit(self, x: Array) -> Steps[StopReason | None]:
+        yield from ()
+        return StopReason.AMBIGUOUS
 
     def canonical(self, x: Array) -> Array:
         if self._null is None or self._shares is None:
@@ -100,7 +111,7 @@ class LinearCheck(Check):
         self._null, self._shares = weak.null, weak.shares
         # A change of columns would not keep an L1 penalty as it is.
         if not (weak.faint and regularizer.smooth):
-            self._unresolved = bool(weak.faint)
+            self._unresolved = self.diagnoses_limit = bool(weak.faint)
             self._note_collinear(weak.columns)
             return None
         scales = coordinates.scales

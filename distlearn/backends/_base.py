@@ -25,6 +25,7 @@ class StopReason(IntEnum):
     UNVERIFIED = auto()  # The backend claimed an optimum, and the last check disagrees.
     NO_MINIMISER = auto()  # The user's costs keep falling as x grows without bound.
     DOMAIN_EDGE = auto()  # They keep falling up to where they become infinite.
+    SCALE_UNRESOLVED = auto()  # The noise is real, but below the least scale that can be fitted.
 
 
 class Iteration(NamedTuple):

@@ -107,9 +107,10 @@ def test_flat_directions_beside_a_faint_one_are_aliased():
         assert model.summary()["std_err"][["other", "end"]].notna().all()
 
 
-def test_a_lasso_that_cannot_follow_a_faint_direction_names_the_columns():
+@pytest.mark.parametrize("max_iter", [None, 5])
+def test_a_lasso_that_cannot_follow_a_faint_direction_names_the_columns(max_iter):
     with pytest.warns(ConvergenceWarning, match="columns 'start', 'end' are collinear"):
-        DistributedLogisticRegression(l1_ratio=1, random_state=0).fit(TIMES, y)
+        DistributedLogisticRegression(l1_ratio=1, max_iter=max_iter, random_state=0).fit(TIMES, y)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

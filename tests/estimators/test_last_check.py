@@ -7,8 +7,15 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression
 
-from distlearn import Cost, DistributedHuberRegressor, DistributedLogisticRegression, minimize
+from distlearn import (
+    Cost,
+    DistributedGLM,
+    DistributedHuberRegressor,
+    DistributedLogisticRegression,
+    minimize,
+)
 from distlearn._program import linear
 from distlearn.backends import ADMM, GDC, JC, NRC
 from distlearn.backends._base import Iteration, StopReason
@@ -177,3 +184,21 @@ def test_an_early_check_vouches_only_for_its_own_point():
 
     with pytest.warns(ConvergenceWarning, match="exact gradient is not small"):
         DistributedLogisticRegression(backend=Straying()).fit(X, y)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_dominant_term_does_not_hide_the_others(backend):
+    model = DistributedGLM(backend=backend, random_state=0).fit(X, 1e9 * X[:, 0] + AMOUNT)
+    assert model.coef_[1:] == pytest.approx(LinearRegression().fit(X, AMOUNT).coef_[1:], abs=2e-3)
+
+
+def test_huber_says_when_the_noise_is_below_its_least_scale():
+    with pytest.warns(ConvergenceWarning, match="under 1e-8 of y's spread"):
+        DistributedHuberRegressor(alpha=0).fit(X, 1e10 * X[:, 0] + AMOUNT)
+    exact = (X + 1e4) @ [1, -2, 0, 3] + 1e6
+    assert DistributedHuberRegressor(alpha=0).fit(X + 1e4, exact).converged_
+
+
+def test_admm_finds_the_edge_of_a_level_minimum():
+    cost = Cost(lambda x: x.clip(0) ** 2, lambda x: 2 * x.clip(0), lambda x: 2.0 * (x > 0))
+    assert minimize([cost] * 3, [5.0], backend="admm").success

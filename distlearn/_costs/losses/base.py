@@ -90,6 +90,8 @@ class Loss(ABC):
     takes_offsets = False
     has_surrogate = False
     fits_scale = False
+    least_log_scale = -np.inf  # A fitted scale below this is held up by a barrier.
+    maximises_likelihood = True  # Otherwise its likelihood takes the dispersion from elsewhere.
     is_constant = False  # `start` is the whole model, and no row need be read.
 
     # `adapt` sets these. The model's own margins are `start + margin_unit * basis.T @ margins`, and

@@ -17,6 +17,8 @@ from distlearn._costs.losses.base import (
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
+LARGE_SHAPE = 1e4
+
 
 class PearsonDispersion(CovarianceRule):
     """The inverse of the expected information, times Pearson's χ² over its degrees of freedom."""
@@ -76,8 +78,9 @@ class Tweedie(Loss):
     has_deviance = takes_offsets = optimum_may_be_infinite = True
     ratio_name = "ratio of means"
     no_optimum = (
-        "The optimum lies at infinity along {}: y is 0 in all rows of some level or range, so "
-        "their mean falls without end. Merge that level with another, or set alpha > 0."
+        "The optimum lies at infinity along {}: y is 0 in every row, or in all rows of some level "
+        "or range, so their mean falls without end. Merge such a level with another, or set "
+        "alpha > 0."
     )
 
     def __init__(self, power: float) -> None:
@@ -146,7 +149,7 @@ class Poisson(Tweedie):
 
 
 class Gamma(Tweedie):
-    optimum_may_be_infinite = False
+    optimum_may_be_infinite = maximises_likelihood = False
 
     def __init__(self) -> None:
         super().__init__(2.0)
@@ -164,8 +167,11 @@ class Gamma(Tweedie):
     def log_likelihood(
         self, loss: float, constant: float, n_rows: float, dispersion: float
     ) -> float:
-        shape = 1 / dispersion
-        return constant - shape * loss + n_rows * (shape * np.log(shape) - shape - gammaln(shape))
+        shape = np.divide(1, dispersion)
+        # For a large shape the three terms cancel, and Stirling's series keeps what is left.
+        stirling = np.log(shape / (2 * np.pi)) / 2 - dispersion / 12
+        by_row = stirling if shape > LARGE_SHAPE else shape * np.log(shape) - shape - gammaln(shape)
+        return constant - (shape * loss if loss else 0) + n_rows * by_row
 
 
 def _box_cox(logarithm: Array, power: float) -> Array:

@@ -22,7 +22,7 @@ from distlearn._costs.losses.base import (
 from distlearn._utils.arrays import Array
 
 # In units of the target's spread. A barrier that is exactly 0 above this keeps the scale
-# positive on an exact fit, and biases no other fit.
+# positive on an exact fit, and biases no fit with larger residuals.
 SCALE_FLOOR = 1e-8
 
 
@@ -80,6 +80,7 @@ class HuberWithScale(_Robust):
 
     fits_scale = kinked = True
     typical_curvature = 2.0
+    least_log_scale = float(np.log(2 * SCALE_FLOOR))
 
     def __init__(self, epsilon: float) -> None:
         self.epsilon = epsilon
