@@ -69,7 +69,7 @@ def plot_forest(
         labels,
         exponentiate,
     )
-    titles = {table.columns.name for table in tables}
+    titles = {table.attrs["title"] for table in tables}
     title = (titles.pop() if len(titles) == 1 else None) or (
         "ratio" if exponentiate else "coefficient"
     )
@@ -108,7 +108,7 @@ def _rows(model: Any, term: Hashable | None, exponentiate: bool) -> pd.DataFrame
 
 
 def _draw(ax: Any, values: np.ndarray, labels: list[str], exponentiate: bool) -> None:
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
     places, known = np.arange(len(labels)), np.isfinite(values).all(axis=1)
     known &= (values > 0).all(axis=1) | (not exponentiate)
@@ -119,10 +119,11 @@ def _draw(ax: Any, values: np.ndarray, labels: list[str], exponentiate: bool) ->
         ax.set_xscale("log")
         decades = np.ptp(np.log10(ax.get_xlim()))
         if decades < 3:  # Whole powers of ten would leave too few ticks.
-            steps = range(1, 10) if decades < 1 else (1, 2, 5)
-            ax.xaxis.set_major_locator(LogLocator(subs=steps))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(6) if decades < 1 else LogLocator(subs=(1, 2, 5))
+            )
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.xaxis.set_minor_locator(NullLocator())
     shown = [
         each if len(each) <= LONGEST_LABEL else f"{each[: LONGEST_LABEL - 1]}…" for each in labels
     ]

@@ -59,7 +59,7 @@ def _adopt_likelihood(model: Any, covariance: Covariance, loss: Loss) -> None:
             float(covariance.deviance),
             float(covariance.dispersion),
         )
-    if covariance.log_likelihood is None:
+    if covariance.log_likelihood is None or not covariance.n_rows > 0:
         return
     model.log_likelihood_ = value = float(covariance.log_likelihood)
     n_rows, n_parameters = float(covariance.n_rows), int(covariance.n_parameters)
@@ -68,6 +68,7 @@ def _adopt_likelihood(model: Any, covariance: Covariance, loss: Loss) -> None:
     # A likelihood-ratio test reads these, which `set_params` cannot change after the fit.
     model._likelihood_ = {
         "loss": type(loss).__name__,
+        "maximised": loss.maximises_likelihood,
         "total_weight": n_rows,
         "n_parameters": n_parameters,
         "penalised": model.penalty is not None,

@@ -33,7 +33,8 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioResult:
     -------
     result
         ``statistic`` is twice the gain in ``log_likelihood_``, ``df`` the number of further
-        coefficients that the rows determine, and ``pvalue`` the chi-squared tail.
+        coefficients that the rows determine, and ``pvalue`` the chi-squared tail. For the gamma
+        family, ``statistic`` is the fall in ``deviance_`` over the larger model's ``dispersion_``.
 
     Examples
     --------
@@ -63,6 +64,8 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioResult:
             f"{small['n_parameters']}. Pass the smaller model first."
         )
     gain = larger.log_likelihood_ - smaller.log_likelihood_
+    if not large["maximised"]:  # Each likelihood has its own dispersion, and the test needs one.
+        gain = (smaller.deviance_ - larger.deviance_) / larger.dispersion_ / 2
     if gain < -ROUNDING * abs(larger.log_likelihood_):
         warnings.warn("The larger model fits worse, so the two may not be nested.", stacklevel=2)
     return LikelihoodRatioResult(2 * gain, df, float(chdtrc(df, max(2 * gain, 0))))

@@ -9,7 +9,6 @@ from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 
-from distlearn._costs.losses.logistic import Logistic
 from distlearn._engines.faults import Faults
 from distlearn._estimators import conversion
 from distlearn._estimators.base import DistributedLinearModel, FitResult
@@ -203,7 +202,8 @@ class DistributedLogisticRegression(ClassifierMixin, DistributedLinearModel):
         -------
         array of shape (n_samples, n_classes)
         """
-        return Logistic().mean(self._margins(X))
+        margins = self._margins(X)
+        return self._loss().mean(margins)
 
     @blockwise
     def predict_log_proba(self, X: Any) -> Any:

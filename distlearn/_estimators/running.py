@@ -65,7 +65,8 @@ def explain(plan: Plan, run: RunResult, columns: Sequence[Hashable] = ()) -> str
         width = plan.task.n_features if design is None else len(columns)
         places = [term % (width + intercept) for term in findings.separating_terms]
         named = _named(dict.fromkeys(j - intercept for j in places if j >= intercept), columns)
-        return plan.task.make_loss().no_optimum.format(named or "some terms")
+        subject = (named if len(columns) else f"column {named}") if named else "some terms"
+        return plan.task.make_loss().no_optimum.format(subject)
     if stop_reason is StopReason.AMBIGUOUS and findings.collinear_columns:
         return (
             f"The columns {_named(findings.collinear_columns, columns)} are collinear, or so "

@@ -25,6 +25,18 @@ class Estimates(NamedTuple):
     reference: Any
 
 
+class Summary(pd.DataFrame):
+    """It prints its title on a line of its own, where pandas would drop columns to make room."""
+
+    def __repr__(self) -> str:
+        plain, title = pd.DataFrame(self).rename_axis(columns=None), self.attrs.get("title")
+        return f"{title}\n{plain!r}" if title else repr(plain)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A stored table opens without distlearn."""
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+
 def summarise(
     model: Any, loss: Loss, level: float, exponentiate: bool, reference: Any
 ) -> pd.DataFrame:
@@ -41,8 +53,10 @@ def summarise(
         shown = np.array([coef, coef - margin, coef + margin])
         coef, low, high = np.exp(shown) if exponentiate else shown
     columns = {"coef": coef, "std_err": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
-    table = pd.DataFrame({**columns, "ci_low": low, "ci_high": high}, _index(estimates))
-    table.columns.name = _title(estimates, loss.ratio_name if exponentiate else None)
+    table = Summary({**columns, "ci_low": low, "ci_high": high}, _index(estimates))
+    table.attrs["title"] = _title(estimates, loss.ratio_name if exponentiate else None)
+    if exponentiate or reference is not None:  # Then every form of the table says so.
+        table.columns.name = table.attrs["title"]
     table.attrs["aliased"] = _flagged(model, "_aliased_", table.index, place)
     for message in _cautions(model, table.index, place):
         warnings.warn(message, stacklevel=3)

@@ -122,6 +122,9 @@ class LinearTask(Task):
             ridge = self._ridge(loss, weight) / (weight * loss.typical_curvature)
             scales = choose_scales(
                 moments,
+                names=preparation.design.column_names
+                if preparation.design
+                else range(self.n_features),
                 intercept=self.intercept,
                 standardize=self.standardize,
                 ridge=ridge if backend._standardises else None,

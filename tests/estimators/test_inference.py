@@ -1,11 +1,13 @@
 """Likelihoods, ratios and joint tests, against statsmodels."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 from sklearn.base import clone
 
 from distlearn import (
@@ -135,3 +137,26 @@ def test_fits_that_cannot_be_compared_are_refused(smaller, rows, message):
 def test_the_smaller_model_comes_first():
     with pytest.raises(ValueError, match="smaller model first"):
         likelihood_ratio_test(logistic().fit(X, ILL), logistic().fit(X[:, :1], ILL))
+
+
+def test_the_gamma_test_shares_one_dispersion():
+    y, gamma = np.exp(AMOUNT / 3), sm.families.Gamma(sm.families.links.Log())
+    model = DistributedGLM(family="gamma", cov_type="nonrobust")
+    small, large = (sm.GLM(y, each, gamma).fit(tol=1e-13) for each in (DESIGN[:, :2], DESIGN))
+    result = likelihood_ratio_test(clone(model).fit(X[:, :1], y), model.fit(X, y))
+    assert result.statistic == pytest.approx((small.deviance - large.deviance) / large.scale)
+
+
+def test_a_close_gamma_fit_keeps_its_likelihood():
+    y = np.exp(X[:, 0] + 1e-8 * np.random.default_rng(0).standard_normal(300))
+    model = DistributedGLM(family="gamma", cov_type="nonrobust").fit(X, y)
+    mean = model.predict(X)  # So narrow a gamma distribution is a normal one.
+    expected = norm.logpdf(y, mean, mean * np.sqrt(model.dispersion_)).sum()
+    assert model.log_likelihood_ == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_summary_prints_all_its_columns_and_is_stored_as_a_plain_table():
+    table = logistic().fit(TABLE, np.array(["healthy", "diseased"])[ILL]).summary(exponentiate=True)
+    assert "..." not in repr(table)
+    assert b"distlearn" not in pickle.dumps(table)
+    assert pickle.loads(pickle.dumps(table)).equals(table[list(table)])

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression, Faults
 from distlearn._costs.losses import LOSSES
 from distlearn._costs.losses.base import Derivatives, Loss, Targets
+from distlearn._estimators.predictor import Objective
 from distlearn._network.protocols import PROTOCOLS
 from distlearn._network.protocols.base import AveragingProtocol
-from distlearn._program.linear import LinearTask
 from distlearn.backends import NRC
 from tests.oracles import BACKENDS, classification, error, pooled_logistic
 
@@ -37,8 +37,8 @@ class Exponential(Loss):
 
 
 class Waiting(DistributedHuberRegressor):
-    def _task(self, **shared):
-        return LinearTask(loss="waiting", loss_parameters={}, ridge=0.0, **shared)
+    def _objective(self):
+        return Objective("waiting", {}, ridge=0.0)
 
 
 @pytest.mark.parametrize(
