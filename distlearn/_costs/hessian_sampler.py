@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distlearn._rows.streamed_block import StreamedBlock
+from distlearn._rows.block import SampledBlock
 from distlearn._utils.arrays import Array
 
 # With fewer rows than this for each column, a sampled Hessian is too noisy.
@@ -20,9 +20,9 @@ class HessianSampler:
     """It samples the rows while their curvatures change fast, and reuses a settled Hessian."""
 
     def __init__(self) -> None:
-        self._last: dict[StreamedBlock, tuple[Array, Array | None]] = {}
+        self._last: dict[SampledBlock, tuple[Array, Array | None]] = {}
 
-    def gram(self, block: StreamedBlock, second: Array) -> Array:
+    def gram(self, block: SampledBlock, second: Array) -> Array:
         change, kept = np.inf, None
         if block in self._last:
             then, kept = self._last[block]

@@ -8,9 +8,8 @@ from distlearn._costs.base import Costs, Curvature, Evaluation
 from distlearn._costs.hessian_sampler import ROWS_A_COLUMN, HessianSampler
 from distlearn._costs.losses.base import Derivatives, Loss
 from distlearn._costs.regularizer import Regularizer
-from distlearn._rows.block import Block
+from distlearn._rows.block import Block, SampledBlock
 from distlearn._rows.design import Design
-from distlearn._rows.streamed_block import StreamedBlock
 from distlearn._utils.arrays import Array
 
 SATURATED = 10  # a margin this large may leave a row no curvature
@@ -150,7 +149,7 @@ class LinearCosts(Costs):
         return matrix
 
     def _surrogate_matrix(self, block: Block, derivatives: Derivatives) -> Array:
-        if self._sampler and isinstance(block, StreamedBlock) and derivatives.memory is None:
+        if self._sampler and isinstance(block, SampledBlock) and derivatives.memory is None:
             return self._sampler.gram(block, derivatives.second(0, 0))
         return self.matrix(block, derivatives)
 

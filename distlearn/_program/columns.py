@@ -1,6 +1,7 @@
 """Agree on the columns' means and variances, by two plain sums, and choose their scales."""
 
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def choose_scales(
     tiny = (square < 1e-300) & (mean != 0) & (np.abs(mean) < 1e-150)
     if (unusable := ~np.isfinite(square) | tiny & (standardize or not penalised)).any():
         raise InputError(
-            f"The squares of column {list_names(names[j] for j in np.flatnonzero(unusable))} "
+            f"The squares of column {list_names(compress(names, unusable))} "
             "overflow or underflow float64. Rescale it to between 1e-150 and 1e150."
         )
     deviation = np.sqrt(np.where(standardize & (variance > 0), variance, 1))

@@ -11,6 +11,9 @@ import numpy as np
 from distlearn._rows.rows import Moments, Rows
 from distlearn._utils.arrays import Array
 
+STRIDE = 6  # A sample is every sixth row.
+SAMPLE_ERROR = 0.4  # With a larger error in the curvature, a Newton step gains little.
+
 Encoder = Callable[[Rows], tuple[Array, Array, Array | None]]  # to targets, weights and offsets
 
 
@@ -65,3 +68,16 @@ class Block(ABC):
     @abstractmethod
     def gram_diagonal(self, factors: Array) -> Array:
         """The diagonal of `gram`."""
+
+
+class SampledBlock(Block):
+    """One long chunk, whose Gram matrix costs enough to be worth estimating."""
+
+    @abstractmethod
+    def rough_gram(self, factors: Array) -> Array:
+        """`gram` from a sample of the rows, if they are typical."""
+
+
+def is_typical(sampled_squares: Array, squares: Array) -> bool:
+    """A rare value or a heavy tail in any column makes a sample a poor stand-in."""
+    return bool(np.all(np.abs(sampled_squares - squares) <= SAMPLE_ERROR * squares))

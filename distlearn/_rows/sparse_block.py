@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from distlearn._rows.block import Block
+from distlearn._rows.block import STRIDE, SampledBlock, is_typical
 from distlearn._rows.rows import Moments, Rows
 from distlearn._utils.arrays import Array
 
 
-class SparseBlock(Block):
+class SparseBlock(SampledBlock):
     """One chunk, which stands for `matrix - shift` so that centring keeps it sparse."""
 
     def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
@@ -53,9 +53,18 @@ class SparseBlock(Block):
         return (factors[0] @ abs(self.matrix) + shifts)[None]
 
     def gram(self, factors: Array) -> Array:
-        product = (self.matrix.T @ self.matrix.multiply(factors.T).tocsr()).toarray()
-        cross = np.outer(factors[0] @ self.matrix - factors.sum() / 2 * self.shift, self.shift)
-        return (product - cross - cross.T)[None]
+        return self._gram(self.matrix, self._transposed, factors)
+
+    def rough_gram(self, factors: Array) -> Array:
+        if self._sample is None:
+            return self.gram(factors)
+        return self._gram(*self._sample, STRIDE * factors[:, ::STRIDE])
+
+    def _gram(self, rows: sparse.csr_array, transposed: sparse.csr_array, factors: Array) -> Array:
+        values = rows.data * np.repeat(factors[0], np.diff(rows.indptr))
+        product = transposed @ sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
+        cross = np.outer(transposed @ factors[0] - factors.sum() / 2 * self.shift, self.shift)
+        return (product.toarray() - cross - cross.T)[None]
 
     def gram_diagonal(self, factors: Array) -> Array:
         cross = (2 * factors @ self.matrix - factors.sum() * self.shift) * self.shift
@@ -64,3 +73,15 @@ class SparseBlock(Block):
     @cached_property
     def _squares(self) -> sparse.csr_array:
         return self.matrix.power(2)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def _sample(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """Some of the rows and their transpose, if they are typical."""
+        sample = self.matrix[::STRIDE]
+        sampled = STRIDE * self.weights[0, ::STRIDE] @ sample.power(2)
+        typical = is_typical(sampled, self.weights[0] @ self.matrix.power(2))
+        return (sample, sample.T.tocsr()) if typical else None

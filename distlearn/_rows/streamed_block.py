@@ -4,11 +4,9 @@ import threading
 
 import numpy as np
 
-from distlearn._rows.block import Block
+from distlearn._rows.block import STRIDE, SampledBlock, is_typical
 from distlearn._rows.rows import Moments, Rows
 from distlearn._utils.arrays import Array
-
-STRIDE = 6
 
 
 class Scratch(threading.local):
@@ -24,7 +22,7 @@ class Scratch(threading.local):
         return self._areas[which][:size].reshape(shape)
 
 
-class StreamedBlock(Block):
+class StreamedBlock(SampledBlock):
     """One chunk. Only its centre is taken off; the scale and the ones act on the small results."""
 
     def __init__(self, owner: int, chunk: Rows, intercept: bool, scratch: Scratch) -> None:
@@ -45,8 +43,7 @@ class StreamedBlock(Block):
         deviations -= offset
         np.square(deviations, out=deviations)
         squares, sampled = weights @ deviations, STRIDE * weights[::STRIDE] @ deviations[::STRIDE]
-        # A rare value or a heavy tail in any column makes the sample a poor stand-in.
-        self._sample_is_typical = bool(np.all(np.abs(sampled - squares) <= 0.4 * squares))
+        self._sample_is_typical = is_typical(sampled, squares)
         return [Moments(total, first + offset, squares)]
 
     def standardise(self, centre: Array, inverse_scale: Array) -> None:
@@ -69,7 +66,6 @@ class StreamedBlock(Block):
         return self._gram(self._centred(), factors)
 
     def rough_gram(self, factors: Array) -> Array:
-        """`gram` from a sample of the rows, if they are typical."""
         if not self._sample_is_typical:
             return self.gram(factors)
         return self._gram(self._centred()[::STRIDE], STRIDE * factors[:, ::STRIDE])

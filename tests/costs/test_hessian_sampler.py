@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from distlearn import DistributedHuberRegressor, DistributedLogisticRegression
 from distlearn._rows import design
+from distlearn._rows.sparse_block import SparseBlock
 from tests.oracles import classification, error, pooled_logistic, regression
 
 
@@ -42,3 +44,16 @@ def test_streaming_changes_neither_model_nor_covariance(monkeypatch, estimator, 
     streamed = estimator(backend=backend, cov_type="HC0", random_state=0).fit(*data)
     assert error(streamed, copied) < 1e-8
     np.testing.assert_allclose(streamed.covariance_, copied.covariance_, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_sparse_rows_are_sampled_too(monkeypatch, rare):
+    X, y = classification(40_000)
+    X = X * (X > 0)
+    X[:, 0] = np.arange(len(X)) % 4001 == 1 if rare else X[:, 0]
+    model = DistributedLogisticRegression(n_agents=2, random_state=0)
+    dense_stages, gram, exact = model.fit(X, y).n_iter_, SparseBlock.gram, []
+    monkeypatch.setattr(SparseBlock, "gram", lambda *given: exact.append(1) or gram(*given))
+    assert error(model.fit(sparse.csr_array(X), y), pooled_logistic(X, y)) < 1e-8
+    assert model.n_iter_ <= dense_stages + 2
+    assert len(exact) < 2 * model.n_iter_
