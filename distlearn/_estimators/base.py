@@ -18,6 +18,7 @@ from distlearn._estimators.reporting import ReportingModel
 from distlearn._estimators.running import (
     Limits,
     explain,
+    explain_aliasing,
     explain_crashes,
     explain_rounding,
     make_plan,
@@ -241,6 +242,8 @@ class DistributedLinearModel(ReportingModel):
         columns = self._column_names() if preparation.design else fitted_columns(self) or ()
         if self.converged_:
             messages += explain_rounding(result.findings, columns)
+        if self.converged_ and preparation.design and task.ridge == task.l1 == 0:
+            messages += explain_aliasing(result.findings, columns)
         if run.lost:
             messages.append(f"{explain_crashes(network, run)} They are listed in lost_sites_.")
         if self.cov_type is not None:

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
 from distlearn._estimators.base import DistributedLinearModel
+from distlearn._utils.checks import list_names
 
 ROUNDING = 1e-8  # of the log-likelihood; a larger model may fall short of a smaller by this much
 
@@ -63,12 +64,35 @@ def likelihood_ratio_test(smaller: Any, larger: Any) -> LikelihoodRatioResult:
             f"The larger model has {large['n_parameters']} coefficients, and the smaller "
             f"{small['n_parameters']}. Pass the smaller model first."
         )
+    _check_formulas(smaller, larger)
     gain = larger.log_likelihood_ - smaller.log_likelihood_
     if not large["maximised"]:  # Each likelihood has its own dispersion, and the test needs one.
         gain = (smaller.deviance_ - larger.deviance_) / larger.dispersion_ / 2
     if gain < -ROUNDING * abs(larger.log_likelihood_):
         warnings.warn("The larger model fits worse, so the two may not be nested.", stacklevel=2)
     return LikelihoodRatioResult(2 * gain, df, float(chdtrc(df, max(2 * gain, 0))))
+
+
+def _check_formulas(smaller: Any, larger: Any) -> None:
+    """Terms can be nested under other names, as x is in poly(x, 2), so columns are compared."""
+    if smaller._design() is None or larger._design() is None:
+        return
+    small, large = smaller._design().formula, larger._design().formula
+    if small.outcome and large.outcome and small.outcome != large.outcome:
+        raise ValueError(
+            f"The models have different outcomes, {small.outcome!r} and {large.outcome!r}, so they "
+            "are not nested."
+        )
+    lacking = [name for name in small.predictors if name not in large.predictors]
+    # An offset is nested in a term of its column, whose coefficient may be 1.
+    fitted = {factor.column for factor in large.factors}
+    moved = {each.column for each in set(small.offsets) ^ set(large.offsets)} - fitted
+    if names := list_names(dict.fromkeys([*lacking, *sorted(moved)])):
+        warnings.warn(
+            f"The two formulas differ in {names} in a way that suggests that they are not nested. "
+            "The test holds only if the larger model can express the smaller.",
+            stacklevel=3,
+        )
 
 
 def _likelihood_of(model: Any, name: str) -> dict[str, Any]:

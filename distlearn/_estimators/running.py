@@ -113,6 +113,18 @@ def explain_rounding(findings: Findings, columns: Sequence[Hashable]) -> list[st
     return messages
 
 
+def explain_aliasing(findings: Findings, columns: Sequence[Hashable]) -> list[str]:
+    """A formula can make columns that the rows do not determine, without the user's seeing them."""
+    if not (
+        named := _named(sorted({*findings.collinear_columns, *findings.constant_columns}), columns)
+    ):
+        return []
+    return [
+        f"The columns {named} are aliased, as when a combination of levels has no rows. "
+        "Predictions for it are arbitrary. Merge levels, drop the term, or add a penalty."
+    ]
+
+
 def _named(places: Iterable[int], columns: Sequence[Hashable]) -> str:
     return list_names(columns[j] if len(columns) else j for j in places)
 

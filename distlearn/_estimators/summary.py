@@ -30,7 +30,8 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         plain, title = pd.DataFrame(self).rename_axis(columns=None), self.attrs.get("title")
-        return f"{title}\n{plain!r}" if title else repr(plain)
+        with pd.option_context("display.max_columns", None):  # Long names wrap the columns.
+            return f"{title}\n{plain!r}" if title else repr(plain)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A stored table opens without distlearn."""
@@ -81,7 +82,10 @@ def wald_tests(model: Any) -> pd.DataFrame:
     table = pd.DataFrame(list(rows.values()), index, ["chi2", "df", "p_value"])
     messages = list(_cautions(model, _index(estimates), 0))
     if untested := list_names(table.index[table["chi2"].isna()], most=30):
-        messages.append(f"The terms {untested} have no test, as their covariance is singular.")
+        messages.append(
+            f"The terms {untested} have no test, as their covariance is singular. "
+            "likelihood_ratio_test can test the part that the rows determine."
+        )
     for message in messages:
         warnings.warn(message, stacklevel=3)
     return table

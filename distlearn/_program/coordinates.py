@@ -49,6 +49,7 @@ class LinearCoordinates(Coordinates):
             preparation=self.preparation,
             findings=replace(
                 findings,
+                constant_columns=tuple(np.flatnonzero(self.scales.inverse_scale == 0).tolist()),
                 rounded_columns=tuple(np.flatnonzero(self.scales.rounded).tolist()),
                 cancelling_columns=self._cancelling_columns(x[:1]),
             ),

@@ -30,6 +30,7 @@ class Findings:
     """The places in X, or in the summary, that a warning should name."""
 
     collinear_columns: tuple[int, ...] = ()
+    constant_columns: tuple[int, ...] = ()  # left out, since the intercept stands for them
     rounded_columns: tuple[int, ...] = ()  # left out, since they vary only as rounding would
     cancelling_columns: tuple[int, ...] = ()  # Their rounding shows in the predictions.
     separating_terms: tuple[int, ...] = ()

@@ -160,7 +160,7 @@ class SiteData:
         self, raw: RawRows, labels: bool, columns: Names | None, missing: Missing
     ) -> NumericRows:
         if self._min_rows is not None and raw.targets is None:
-            raise InputError(f"The target y is None. {LOADER_RETURNS}")
+            raise InputError(f"{LOADER_RETURNS} Here the target y is None.")
         with self.hiding_identifiers():
             numeric = NumericRows.read(
                 *raw,

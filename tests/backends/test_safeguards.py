@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from distlearn import Cost, DistributedHuberRegressor, DistributedLogisticRegression, minimize
 from distlearn._costs.functions import FunctionCosts
+from distlearn._program.linear_check import LinearCheck
 from distlearn.backends import JC, NRC, _admm, _staged
 from distlearn.backends._solver import newton, trust_region
 from distlearn.backends._solver.gradient_tracker import GradientTracker
@@ -105,6 +106,8 @@ def test_a_leaked_slope_does_not_part_equal_columns(monkeypatch):
             model = DistributedLogisticRegression(C=np.inf, n_agents=4, random_state=0)
             yield model.fit(np.c_[X, X[:, 0]], y)
 
+    # The reported coefficients would hide how far apart the solver's are.
+    monkeypatch.setattr(LinearCheck, "canonical", lambda self, x: x)
     assert all(abs(model.coef_[0, 0] - model.coef_[0, -1]) < 10 for model in fits())
     monkeypatch.setattr(newton, "LEAKED_SLOPE", 0.0)
     with pytest.warns(ConvergenceWarning, match="separation"):

@@ -56,7 +56,10 @@ X, y = classification()
 )
 def test_only_the_deciding_agent_does_linear_algebra_on_the_sums(backend, features, monkeypatch):
     """Two builds of BLAS differ in the last bits. Here all but the root's give nonsense."""
-    model, local = DistributedLogisticRegression(C=np.inf, backend=backend), threading.local()
+    model, local = (
+        DistributedLogisticRegression(C=np.inf, backend=backend, max_iter=120),
+        threading.local(),
+    )
     sites = np.argsort(np.argsort(y, kind="stable")) * 6 // len(y)
     root = (
         model.set_params(n_agents=7, random_state=1)._attempt(features, y, None, sites)[1].tree.root

@@ -1,6 +1,7 @@
 """Likelihoods, ratios and joint tests, against statsmodels."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -160,3 +161,37 @@ def test_a_summary_prints_all_its_columns_and_is_stored_as_a_plain_table():
     assert "..." not in repr(table)
     assert b"distlearn" not in pickle.dumps(table)
     assert pickle.loads(pickle.dumps(table)).equals(table[list(table)])
+
+
+CELLS = TABLE.assign(
+    y=AMOUNT,
+    ill=ILL,
+    g=np.array(list("uvw"))[KINDS],
+    h=np.where(KINDS == 2, "p", np.resize(list("pq"), 300)),
+)
+
+
+def test_formulas_that_cannot_be_nested():
+    def compare(*formulas):
+        fits = (DistributedGLM(formula=each, cov_type="HC0").fit(CELLS) for each in formulas)
+        return likelihood_ratio_test(*fits)
+
+    with pytest.raises(ValueError, match="different outcomes, 'y' and 'ill'"):
+        compare("y ~ a", "ill ~ a + b")
+    for smaller in "y ~ c", "y ~ a + offset(c)":
+        with pytest.warns(UserWarning) as caught:
+            compare(smaller, "y ~ a + b")
+        assert "differ in 'c'" in str(caught[0].message)
+    with warnings.catch_warnings(action="error"):
+        assert compare("y ~ a + offset(b)", "y ~ poly(a, 2) + b").df == 2
+
+
+@pytest.mark.parametrize("formula", ["y ~ g * h", "y ~ g * C(h, ref='q')"])
+def test_an_empty_cell_is_named_at_the_fit(formula):
+    with pytest.warns(UserWarning, match=r"g\[T.w\]:.* aliased, as when a combination"):
+        DistributedGLM(formula=formula).fit(CELLS)
+
+
+def test_an_offset_cannot_be_subtracted():
+    with pytest.raises(ValueError, match="minus sign does not negate"):
+        DistributedGLM(formula="y ~ a - offset(b)").fit(CELLS)

@@ -114,6 +114,11 @@ class _Expansion:
                 raise InputError(
                     f"The term {term_name(term)!r} crosses an offset or weights. Add them alone."
                 )
+        if removed := [each for each, role in self._roles.items() if each not in special]:
+            raise InputError(
+                f"The formula removes {self._roles[removed[0]]}(...) of {removed[0].column!r}, and "
+                "a minus sign does not negate it. Leave it out, or negate the column first."
+            )
         offsets = tuple(each for each in special if self._roles[each] == "offset")
         weights = [each.column for each in special if self._roles[each] == "weights"]
         if len(weights) > 1:
