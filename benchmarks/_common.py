@@ -4,6 +4,7 @@ import sys
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 # On a busy machine only the processor time of one thread can be compared.
 ONE_THREAD = "--one-thread" in sys.argv
@@ -13,11 +14,12 @@ clock = time.process_time if ONE_THREAD else time.perf_counter
 def race(repeats, **contestants):
     """Each contestant's median seconds and last result, taking turns so that drift is shared."""
     seconds, results = {name: [] for name in contestants}, {}
-    for _ in range(repeats):
-        for name, contestant in contestants.items():
-            started = clock()
-            results[name] = contestant()
-            seconds[name].append(clock() - started)
+    with threadpool_limits(1 if ONE_THREAD else None):
+        for _ in range(repeats):
+            for name, contestant in contestants.items():
+                started = clock()
+                results[name] = contestant()
+                seconds[name].append(clock() - started)
     return {name: float(np.median(each)) for name, each in seconds.items()}, results
 
 

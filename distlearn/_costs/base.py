@@ -98,6 +98,9 @@ class Costs(ABC):
     def keep_point(self) -> None:  # noqa: B027
         """Note that the descent moved to the point last tried."""
 
+    def spare_diagonal(self) -> None:  # noqa: B027
+        """The next `try_point` with `Curvature.PRODUCTS` may give an empty curvature."""
+
     def hessians(self, places: Array | None) -> Hessians:
         """At the point last tried with `Curvature.PRODUCTS`. None stands for all entries."""
         raise NotImplementedError

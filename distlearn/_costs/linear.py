@@ -19,7 +19,7 @@ from distlearn._costs.row_hessians import (
 from distlearn._costs.softmax import SoftmaxCurvature
 from distlearn._rows.blocks.block import Block, SampledBlock
 from distlearn._rows.blocks.design import Design
-from distlearn._utils.arrays import Array
+from distlearn._utils.arrays import Array, distinct_rows
 
 # A margin beyond this is an outlier's. Its change counts in proportion to its size, or that one
 # row would seem to move without curvature, as separated rows do.
@@ -61,7 +61,7 @@ class LinearCosts(Costs):
         n_rows = sum(block.weights.size for block in design.blocks)
         plenty = loss.n_margins == 1 and n_rows >= ROWS_A_COLUMN * self.size
         self._sampler, self._samples = HessianSampler(), plenty and self.samples_hessians
-        self._on_path = False
+        self._on_path = self._spares_diagonal = False
 
     def follow(self, other: "LinearCosts") -> None:
         """Share Hessians with these costs of the same rows. Along a path they change little."""
@@ -83,6 +83,9 @@ class LinearCosts(Costs):
     def keep_point(self) -> None:
         self._kept, self._tried = self._tried, {}
 
+    def spare_diagonal(self) -> None:
+        self._spares_diagonal = True
+
     def hessians(self, places: Array | None) -> Hessians:
         at_trial, self._at_trial = self._at_trial, {}
         return RowHessians(self.design, at_trial, self.loss, places)
@@ -95,10 +98,11 @@ class LinearCosts(Costs):
 
         def terms(block: Block) -> list[Array]:
             weights, stored = block.weights, block.stored_by_row()
-            dense, counts = stored is None, np.zeros(1) if stored is None else stored
-            n_rows = weights.shape[1]
-            work = Work(n_rows, n_rows * dense, not dense, counts.sum(), np.sum(counts**2), 0, 0)
-            return [np.tile(work, (len(weights), 1)), weights.sum(axis=1)]
+            n_rows, dense = weights.shape[1], stored is None
+            work = np.tile(Work(n_rows, n_rows * dense, not dense, 0.0, 0, 0, 0), (len(weights), 1))
+            if stored is not None:
+                work[:, 3], work[:, 4] = stored.sum(axis=1), np.sum(stored**2, axis=1)
+            return [work, weights.sum(axis=1)]
 
         work, weight = self.design.sum_by_agent(terms, (len(Work._fields),), ())
         work[:, -2], work[:, -1] = weight, held[self.penalised].min(initial=held.max())
@@ -144,7 +148,7 @@ class LinearCosts(Costs):
             ]
 
         summed, self._summed_for_check = self._summed_for_check, None
-        shrinkage = self.regularizer.ridge_gradient(_distinct(x))
+        shrinkage = self.regularizer.ridge_gradient(distinct_rows(x))
         if summed is not None and np.array_equal(summed[0], x):
             _, gradient, allowance = summed
         else:
@@ -228,13 +232,13 @@ class LinearCosts(Costs):
         return np.hstack(parts)
 
     def _preconditioner(self, block: Block, derivatives: Derivatives) -> Array:
-        self._at_trial[block] = derivatives
         if not isinstance(second := derivatives.second, SoftmaxCurvature):
             return self._diagonal(block, derivatives)
         return second.rough_square_sums(block, block.weights).reshape(len(block.owners), -1)
 
     def _coefficients(self, block: Block, x: Array) -> Array:
-        return (_distinct(x) if x.strides[0] == 0 else x[block.owners])[:, : self._n_coefficients]
+        own = distinct_rows(x)
+        return (own if len(own) == 1 else own[block.owners])[:, : self._n_coefficients]
 
     def _margins(self, block: Block, x: Array) -> Array:
         coefficients = self._coefficients(block, x)
@@ -242,6 +246,8 @@ class LinearCosts(Costs):
 
     def _evaluate(self, x: Array, curvature: Curvature, surrogate: bool) -> Evaluation:
         self.n_gradients += self.n_agents
+        keeps, spares = curvature is Curvature.PRODUCTS, self._spares_diagonal
+        curvature, self._spares_diagonal = Curvature.NONE if keeps and spares else curvature, False
         shape, second_order = {
             Curvature.NONE: ((0,), lambda block, _: np.empty((len(block.owners), 0))),
             Curvature.DIAGONAL: ((self.size,), self._diagonal),
@@ -254,6 +260,8 @@ class LinearCosts(Costs):
 
         def terms(block: Block) -> list[Array]:
             derivatives = self.derivatives(block, x, surrogate)
+            if keeps:
+                self._at_trial[block] = derivatives
             value = np.sum(block.weights * derivatives.value, axis=1)
             found = [value, self.gradient(block, derivatives), second_order(block, derivatives)]
             if share is None:
@@ -264,7 +272,7 @@ class LinearCosts(Costs):
         share, self._expected_share = self._expected_share, None
         shapes = [(), (self.size,), shape, *[(self.size,)] * (share is not None)]
         value, gradient, second, *allowance = self.design.sum_by_agent(terms, *shapes)
-        shrinkage = self.regularizer.ridge_gradient(own := _distinct(x))
+        shrinkage = self.regularizer.ridge_gradient(own := distinct_rows(x))
         gradient += shrinkage
         self._summed_for_check = (x, gradient, allowance[0]) if allowance else None
         if curvature in (Curvature.DIAGONAL, Curvature.PRODUCTS):
@@ -272,11 +280,6 @@ class LinearCosts(Costs):
         elif curvature is Curvature.FULL:
             self.regularizer.add_curvature(second)
         return Evaluation(value + np.sum(shrinkage * own, axis=1) / 2, gradient, second)
-
-
-def _distinct(x: Array) -> Array:
-    """One row, where a single x is broadcast to all agents."""
-    return x[:1] if x.strides[0] == 0 else x
 
 
 def _own_curvatures(derivatives: Derivatives) -> Array:

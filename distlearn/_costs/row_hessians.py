@@ -188,4 +188,4 @@ class HessianSampler:
         elif rough and change > CORRECT_ABOVE:
             kept = kept + rough(block.weights * (second - then))
             self._last[block] = second, kept, drift
-        return kept
+        return kept.copy()

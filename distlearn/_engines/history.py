@@ -126,6 +126,8 @@ def present(agent_x: Array) -> Array:
 
 def mean_of_agents(agent_x: Array) -> Array:
     """Exactly the common value, where they agree."""
+    if np.isfinite(first := agent_x[0]).all() and (agent_x == first).all():
+        return first.copy()
     rows = present(agent_x)
     return rows[0] + (rows - rows[0]).mean(axis=0)
 

@@ -35,8 +35,9 @@ def record_columns(model: BaseEstimator, layout: Layout) -> None:
 
 def plain_column_names(state: Mapping[str, Any]) -> Array:
     """The names of `coef_`'s columns, from the attributes of a model that has no formula."""
-    numbered = [f"x{i}" for i in range(state["n_features_in_"])]
-    return np.array(state.get("feature_names_in_", numbered), dtype=object)
+    if (names := state.get("feature_names_in_")) is None:
+        names = [f"x{i}" for i in range(state["n_features_in_"])]
+    return np.array(names, dtype=object)
 
 
 def match_columns(model: BaseEstimator, given: Names | None) -> Names | None:

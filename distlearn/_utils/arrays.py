@@ -19,3 +19,8 @@ def norm(vector: Array) -> np.float64:
     if SAFE_SQUARE < (square := blas.ddot(vector, vector)) < 1 / SAFE_SQUARE:
         return np.float64(square**0.5)
     return np.float64(blas.dnrm2(vector))  # It scales the entries first, which is much slower.
+
+
+def distinct_rows(x: Array) -> Array:
+    """One row, where a single x is broadcast to all agents."""
+    return x[:1] if x.strides[0] == 0 else x

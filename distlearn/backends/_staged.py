@@ -125,6 +125,8 @@ class Staged(Stepwise):
                 local.check_early(region.trial) if expects_to_stop and local.check_early else None
             )
             yield from make_ready(costs, region.trial, reporter.curvature, rough=True)
+            if wide:
+                wide.prepare(region.last)
             reports = reporter.report(region.x, region.last.step)
             if not (exact := exact or recounts >= MAX_RECOUNTS):
                 reply = yield Average(tracker.add(reports), tracker.columns, region)

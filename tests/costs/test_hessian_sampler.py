@@ -86,6 +86,7 @@ def test_small_sparse_chunks_are_made_dense(monkeypatch, dtype):
     X, y = classification()
     X = (3 * X * (X > 0)).astype(dtype)
     monkeypatch.delattr(design, "SparseBlock")
+    monkeypatch.delattr(design, "LongSparseBlock")
     model = DistributedLogisticRegression().fit(sparse.csr_array(X), y)
     assert error(model, pooled_logistic(X.astype(float), y)) < 1e-8
     with pytest.raises(NameError, match="SparseBlock"):

@@ -43,6 +43,8 @@ SHARES = [np.arange(25), np.arange(0), np.arange(25, 28), np.arange(28, 32)]
 def table(monkeypatch, request):
     if request.param == "streamed":
         monkeypatch.setattr(design, "MAX_COPIED_VALUES", 0)
+    else:
+        monkeypatch.setattr(design, "STACKED_ABOVE", 0)
     monkeypatch.setattr(design, "BLOCK_VALUES", 1)  # so that rows are cut, stacked and padded
     monkeypatch.setattr(design, "MIN_BLOCK_ROWS", 10)
     rng = np.random.default_rng(0)

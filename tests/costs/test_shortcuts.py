@@ -5,13 +5,15 @@ import pytest
 from scipy import sparse
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
 
 from distlearn import DistributedLogisticRegression
 from distlearn._costs import row_hessians
 from distlearn._costs.row_hessians import HessianSampler, RowHessians
 from distlearn._program.linear import sampled_start, task
-from distlearn._rows.blocks import design
+from distlearn._rows.blocks import dense, design
 from distlearn._rows.blocks.dense import LongDenseBlock
+from distlearn._rows.blocks.threads import Threads
 from distlearn._rows.rows import Rows
 from distlearn.backends import NRC
 from distlearn.backends._solver import truncated_newton
@@ -81,7 +83,10 @@ def test_real_sites_send_no_sums_over_a_sample(monkeypatch, tall):
 def test_a_settled_hessian_is_corrected_for_its_change():
     X, y = gaussian(6_000, 5)
     rows = Rows(X, np.arange(len(X)), y, np.ones(len(X)))
-    block, sampler = LongDenseBlock([0], [rows], np.empty((1, 5, len(X)))), HessianSampler()
+    block, sampler = (
+        LongDenseBlock([0], [rows], np.empty((1, 5, len(X))), Threads()),
+        HessianSampler(),
+    )
     seconds = [expit(m) * expit(-m) for m in np.multiply.outer([1, 1.1, 1.11], X[None, :, 0])]
     _, before, corrected = (sampler.gram(block, second, True) for second in seconds)
     exact = block.gram(seconds[-1])
@@ -128,3 +133,35 @@ def test_a_large_working_set_is_reached_in_fewer_stages(monkeypatch):
     slow = fit(X, y, l1_ratio=1, n_agents=2)
     assert quick.n_iter_ < slow.n_iter_
     assert error(quick, slow) < 1e-7
+
+
+@pytest.mark.parametrize("offset", [0.9, 1e7])
+def test_a_centre_is_put_off_only_where_that_loses_no_digit(tall, offset):
+    X, y = tall
+    shifted, plain = fit(X + offset, y, cov_type="HC0"), fit(X, y, cov_type="HC0")
+    assert shifted.converged_
+    np.testing.assert_allclose(shifted.coef_, plain.coef_, rtol=1e-8)
+    np.testing.assert_allclose(shifted.summary().iloc[1:, 1], plain.summary().iloc[1:, 1], 1e-8)
+
+
+@pytest.mark.parametrize(("C", "spares"), [(1, True), (1e4, False)])
+def test_only_a_stiff_ridge_keeps_its_diagonal(monkeypatch, C, spares):
+    (X, y), products = gaussian(1_000, 150), NRC(hessian="products")
+    kept = fit(X, y, C=C, backend=products)
+    monkeypatch.setattr(truncated_newton, "SAME_DIAGONAL", 0)
+    assert (kept.n_bytes_ < fit(X, y, C=C, backend=products).n_bytes_) == spares
+    assert error(kept, pooled_logistic(X, y, C=C)) < 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.usefixtures("sparse_blocks")
+def test_threads_within_a_block_change_no_bit(monkeypatch, form):
+    monkeypatch.setattr(design, "FEWEST_SHARED_VALUES", 0)
+    monkeypatch.setattr(dense, "CACHED_VALUES", 1)
+    X, y = gaussian(403, 200, 3)
+    X, fits = form(X * (X > 1)), []
+    for n_threads in 1, 2:
+        with threadpool_limits(n_threads):
+            fits.append(fit(X, y))
+    np.testing.assert_array_equal(fits[0].coef_, fits[1].coef_)
+    assert error(fits[1], pooled_logistic(sparse.csr_array(X).toarray(), y)) < 1e-8

@@ -146,3 +146,11 @@ def test_threadpoolctl_sees_numpys_blas():
     if "openblas" not in np.show_config("dicts")["Build Dependencies"]["blas"]["name"]:
         pytest.skip("NumPy uses another BLAS.")
     assert any(each["internal_api"] == "openblas" for each in threadpool_info())
+
+
+def test_shared_tasks_keep_their_order_even_within_the_pool():
+    with shared_cores(2) as threads:
+        inner = threads.map(lambda i: threads.share(lambda j: i * j, range(5)), range(20))
+        assert list(inner) == [[i * j for j in range(5)] for i in range(20)]
+        with pytest.raises(ZeroDivisionError):
+            threads.share(lambda j: 1 / j, range(-9, 9))

@@ -11,7 +11,7 @@ from distlearn._program.fit.task import Coordinates
 from distlearn._program.linear.bounds import CoefficientBounds
 from distlearn._program.linear.targets import TargetEncoding
 from distlearn._program.sums.moments import ColumnScales
-from distlearn._utils.arrays import Array
+from distlearn._utils.arrays import Array, distinct_rows
 
 VISIBLE_ROUNDING = 1e-3  # of one unit of the margins
 SMALLEST_START_SCALE = 1e-4  # of the target's spread; with less, no row would be near the fit
@@ -47,10 +47,11 @@ class LinearCoordinates(Coordinates):
         return np.hstack([slopes.reshape(len(x), -1), intercepts])
 
     def result(self, x: Array, findings: Findings) -> AgentResult:
+        n_agents, x = len(x), distinct_rows(x)
         extras = self.loss.user_extras(x[:, x.shape[1] - self.loss.n_extras :])
         classes = self.encoding.classes
         return AgentResult(
-            x=np.hstack([self.user_x(x), extras]),
+            x=np.hstack([self.user_x(x), extras]).repeat(n_agents // len(x), axis=0),
             labels=classes.tokens if classes else (),
             warnings=classes.warnings if classes else (),
             preparation=self.preparation,

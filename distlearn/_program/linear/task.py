@@ -30,7 +30,7 @@ from distlearn._program.linear.covariance import Clusters, estimate_covariance
 from distlearn._program.linear.groups import centre_by_agent, count_sites
 from distlearn._program.linear.sampled_start import start_from_a_sample
 from distlearn._program.linear.targets import SUMMARIES, TargetEncoding
-from distlearn._program.sums.classes import agree_on_classes, name_sites
+from distlearn._program.sums.classes import agree_on_classes, guess_classes, name_sites
 from distlearn._program.sums.moments import ColumnScales, agree_on_moments, choose_scales
 from distlearn._program.survival.check import (
     MAX_SEARCHED_COLUMNS,
@@ -187,8 +187,9 @@ class LinearTask(Task):
         shards = [[rows.where(rows.weights > 0) for rows in shard] for shard in batch.data]
         # Cox's model makes many passes, and keeps dozens of numbers for each row in any case.
         copied = self.is_cox and self.n_features <= COX_COPIED_COLUMNS
+        n_classes = guess_classes(shards) if self.make_loss().targets is Targets.CLASSES else 0
         design = Design(
-            shards, self.n_features, self.intercept, batch.threads, batch.frugal, copied
+            shards, self.n_features, self.intercept, batch.threads, batch.frugal, copied, n_classes
         )
         n_sites, overall = 0, None
         if self.own_intercepts:

@@ -28,6 +28,8 @@ MAX_CLASSES = 2_000  # The work for each row grows with the square of their numb
 MAX_CLASSES_COMPARED = 11  # With more, a missing class is no sign of another coding.
 SITES_NAMED = 3
 
+GUESSED_FROM = 100  # rows, of each of as many agents
+
 ClassWeight = Mapping[str, float] | str | None  # by token, or "balanced"
 
 
@@ -81,6 +83,13 @@ def agree_on_classes(
     if absent.all():
         raise InputError("No row has weight: class_weight is zero for every class that has rows.")
     return Classes(values, (*tokens, DTYPE + values.dtype.str), weights, absent, warnings)
+
+
+def guess_classes(shards: list[Shard]) -> int:
+    """About how many classes the batch's own rows have, from a few of them. It is never sent."""
+    pieces = [rows for shard in shards for rows in shard][:GUESSED_FROM]
+    few = (rows.targets[:: len(rows) // GUESSED_FROM + 1].tolist() for rows in pieces)
+    return len({label for labels in few for label in labels})
 
 
 def class_numbers(classes: Array, y: Array) -> Array:

@@ -1,6 +1,7 @@
 """Products with a block of rows: a few chunks of equal length, each from another agent.
 
-Row arrays are (chunks, rows). Columns include a last column of ones if there is an intercept.
+Row arrays are (chunks, rows). Columns include a last column of ones if there is an intercept. A
+short chunk is padded with its first row at weight 0, since a made-up row could overflow.
 """
 
 from abc import ABC, abstractmethod
@@ -61,7 +62,7 @@ class Block(Columns):
     offsets: Array | None = None
 
     def encode_targets(self, encode: Encoder) -> None:
-        """Set the three row arrays. A short chunk is padded with its first row, at weight 0."""
+        """Set the three row arrays."""
         targets, weights, offsets = zip(*map(encode, self.chunks), strict=True)
         self.targets, self.weights = self._padded(targets), self._padded(weights, with_zeros=True)
         self.offsets = None if offsets[0] is None else self._padded(offsets)
@@ -69,7 +70,7 @@ class Block(Columns):
     def _padded(self, chunks: Sequence[Array], with_zeros: bool = False) -> Array:
         if len(chunks) == 1:
             return chunks[0][None]
-        padded = np.empty(self.weights.shape)
+        padded = np.empty((len(chunks), len(chunks[0])))
         for row, values in zip(padded, chunks, strict=True):
             row[: len(values)], row[len(values) :] = values, 0 if with_zeros else values[0]
         return padded
@@ -98,7 +99,7 @@ class Block(Columns):
         """A copy of these columns."""
 
     def stored_by_row(self) -> Array | None:
-        """How many values each row stores, if the rows are sparse."""
+        """A row array of how many values each stores, if the rows are sparse."""
         return None
 
 

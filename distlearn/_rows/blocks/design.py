@@ -10,17 +10,22 @@ from scipy import sparse
 
 from distlearn._rows.blocks.block import Block, Encoder
 from distlearn._rows.blocks.dense import DenseBlock, LongDenseBlock
-from distlearn._rows.blocks.sparse import SparseBlock
+from distlearn._rows.blocks.sparse import LongSparseBlock, SparseBlock
 from distlearn._rows.blocks.streamed import Scratch, StreamedBlock
 from distlearn._rows.blocks.threads import Threads
 from distlearn._rows.rows import Moments, Rows, Shard
 from distlearn._utils.arrays import Array
 
-BLOCK_VALUES = 250_000
+BLOCK_VALUES = 600_000  # Smaller blocks would fit a faster cache, but lose more time to Python.
 MIN_BLOCK_ROWS = 512
 SPARSE_BLOCK_ROWS = 50_000
 MAX_COPIED_VALUES = 2**24
 MAX_PADDING = 1.1
+VALUES_A_CLASS = 4  # A pass holds this many numbers for each class of a row, beside its columns.
+FEWEST_SHARED_VALUES = 200_000  # With fewer, waking a thread takes longer than its share of a pass.
+# Sparse chunks of more columns share a block. Narrower ones need Gram matrices, which only a block
+# of one chunk can sample.
+STACKED_ABOVE = 128
 FEWEST_SAMPLED_COLUMNS = 32  # With fewer, a copied block's Gram matrix costs less than its loss.
 # Sparse products have a high fixed cost. A chunk is made dense if that takes at most this many
 # values for each stored one, and this many more.
@@ -38,24 +43,33 @@ class Design:
         threads: Threads,
         frugal: bool = False,
         copied: bool = False,
+        n_classes: int = 0,
     ) -> None:
         """If `frugal`, it copies no long chunk, though that would make each pass quicker.
 
-        Otherwise it copies them if they are few, or if `copied`.
+        Otherwise it copies them if they are few, or if `copied`. `n_classes` may be a guess.
         """
-        self.n_agents, self.n_features, self.threads = len(shards), n_features, threads
+        self.n_agents, self.n_features = len(shards), n_features
         self.n_columns = n_features + intercept
-        self.blocks: list[Block] = []
-        block_rows = max(BLOCK_VALUES // self.n_columns, MIN_BLOCK_ROWS)
+        width = self.n_columns + VALUES_A_CLASS * n_classes
+        block_rows, n_values = max(BLOCK_VALUES // width, MIN_BLOCK_ROWS), 0
         dense: list[tuple[int, Rows]] = []
+        thin: list[tuple[int, Rows]] = []
         room = MAX_COPIED_VALUES // max(sum(map(len, shards)), 1)
-        for owner, shard in enumerate(shards):
-            for rows in shard:
-                if sparse.issparse(rows.table) and not _better_dense(rows, room):
-                    chunks = _cut(rows, SPARSE_BLOCK_ROWS)
-                    self.blocks += [SparseBlock(owner, chunk, intercept) for chunk in chunks]
-                else:
-                    dense += [(owner, chunk) for chunk in _cut(rows, block_rows)]
+        for owner, rows in ((owner, rows) for owner, shard in enumerate(shards) for rows in shard):
+            if sparse.issparse(rows.table) and not _better_dense(rows, room):
+                thin += [(owner, chunk) for chunk in _cut(rows, SPARSE_BLOCK_ROWS)]
+                n_values += _count_stored(rows)
+            else:
+                dense += [(owner, chunk) for chunk in _cut(rows, block_rows)]
+                n_values += len(rows) * width
+        self.threads = threads if n_values >= FEWEST_SHARED_VALUES else Threads()
+        self.blocks: list[Block] = [
+            (SparseBlock if len(owners) > 1 else LongSparseBlock)(
+                owners, chunks, intercept, self.threads
+            )
+            for owners, chunks in _group(thin, SPARSE_BLOCK_ROWS * (n_features > STACKED_ABOVE))
+        ]
         many = sum(len(chunk) for _, chunk in dense) * self.n_columns > MAX_COPIED_VALUES
         if frugal or (many and not copied):
             long = [each for each in dense if 2 * len(each[1]) >= block_rows]
@@ -86,7 +100,10 @@ class Design:
     def sum_by_agent(
         self, terms: Callable[[Block], Sequence[Array]], *shapes: tuple[int, ...]
     ) -> list[Array]:
-        """Add up each block's terms, which have the chunk on axis 0, for their owners."""
+        """Add up each block's terms, which have the chunk on axis 0, for their owners.
+
+        The caller may change the sums, so `terms` must return arrays that nothing else holds.
+        """
 
         def visit(block: Block) -> Sequence[Array]:
             try:
@@ -94,6 +111,9 @@ class Design:
             finally:
                 block.release()
 
+        if self._is_one_block:
+            with np.errstate(all="ignore"):
+                return [np.asarray(part, float) for part in visit(self.blocks[0])]
         totals = [np.empty((self.n_agents, *shape)) for shape in shapes]
         unset = np.ones(self.n_agents, bool)
         for block, parts in zip(self.blocks, self.threads.map(visit, self.blocks), strict=True):
@@ -109,6 +129,10 @@ class Design:
         for total in totals:
             total[unset] = 0
         return totals
+
+    @cached_property
+    def _is_one_block(self) -> bool:
+        return len(self.blocks) == 1 and self.blocks[0].owners.tolist() == [*range(self.n_agents)]
 
     # What follows lays all blocks' rows end to end, with their padding, for sums over groups.
 
@@ -157,16 +181,19 @@ class Design:
             kind = LongDenseBlock if long else DenseBlock
             own, (n_chunks, n_columns, n_rows) = storage[starts[i] : starts[i + 1]], shapes[i]
             if n_rows < n_columns:  # Products are quickest when the longer side runs along memory.
-                return kind(*groups[i], own.reshape(n_chunks, n_rows, n_columns).swapaxes(1, 2))
-            return kind(*groups[i], own.reshape(shapes[i]))
+                own = own.reshape(n_chunks, n_rows, n_columns).swapaxes(1, 2)
+            return kind(*groups[i], own.reshape(shapes[i]), self.threads)
 
         return list(self.threads.map(fill, range(len(groups))))
 
 
-def _better_dense(rows: Rows, room: int) -> bool:
+def _count_stored(rows: Rows) -> int:
     starts = rows.table.indptr
-    stored = int(np.sum(starts[rows.index + 1] - starts[rows.index]))
-    worth = DENSE_FOR_A_STORED * stored + DENSE_FOR_A_CHUNK
+    return int(np.sum(starts[rows.index + 1] - starts[rows.index]))
+
+
+def _better_dense(rows: Rows, room: int) -> bool:
+    worth = DENSE_FOR_A_STORED * _count_stored(rows) + DENSE_FOR_A_CHUNK
     return bool(len(rows) * rows.table.shape[1] <= min(worth, room))
 
 

@@ -1,116 +1,169 @@
 """Sparse rows, which stay sparse."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from distlearn._rows.blocks.block import Columns, Sample, SampledBlock
+from distlearn._rows.blocks.block import Block, Columns, Sample, SampledBlock
+from distlearn._rows.blocks.threads import Threads
 from distlearn._rows.rows import Moments, Rows
 from distlearn._utils.arrays import Array
 
+Result = TypeVar("Result")
+
 
 class SparseColumns(Columns):
-    """One chunk, which stands for `matrix - shift` so that centring keeps it sparse."""
+    """Each chunk stands for `matrix - shift`, so that centring keeps it sparse.
 
-    def __init__(self, matrix: sparse.sparray, shift: Array) -> None:
-        self.matrix, self.shift = matrix, shift
+    SciPy multiplies by one vector much faster than by a narrow matrix, so the products loop.
+    """
+
+    def __init__(self, matrices: list[sparse.csr_array], shift: Array, threads: Threads) -> None:
+        self.matrices, self.shift, self.threads = matrices, shift, threads
 
     def margins(self, coefficients: Array) -> Array:
-        # SciPy multiplies by one vector much faster than by a narrow matrix.
-        return _stacked([self.matrix @ row - row @ self.shift for row in coefficients[0]])
+        found = np.empty((len(self.matrices), coefficients.shape[1], self.matrices[0].shape[0]))
+
+        def fill(chunk: int) -> None:
+            for margin, row in enumerate(coefficients[chunk % len(coefficients)]):
+                found[chunk, margin] = self.matrices[chunk] @ row
+
+        self._by_chunk(fill)
+        found -= (coefficients @ self.shift)[:, :, None]
+        return found
 
     def column_sums(self, factors: Array) -> Array:
-        return _sums(self._by_columns, self.shift, factors)
+        return self._sums(self._by_columns.__getitem__, self.shift, factors)
 
     def gram(self, factors: Array) -> Array:
-        rows, transposed = self.matrix, self._transposed
-        values = rows.data * np.repeat(factors[0], np.diff(rows.indptr))
-        product = transposed @ sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
-        cross = np.outer(transposed @ factors[0] - factors.sum() / 2 * self.shift, self.shift)
-        return (product.toarray() - cross - cross.T)[None]
+        grams, transposes = np.empty((len(factors), *self.shift.shape * 2)), self._transposed
+
+        def fill(chunk: int) -> None:
+            rows, transposed, own = self.matrices[chunk], transposes[chunk], factors[chunk]
+            values = rows.data * np.repeat(own, np.diff(rows.indptr))
+            product = transposed @ _with_values(rows, values).T
+            cross = np.outer(transposed @ own - own.sum() / 2 * self.shift, self.shift)
+            np.subtract(product.toarray() - cross, cross.T, out=grams[chunk])
+
+        self._by_chunk(fill)
+        return grams
+
+    def _sums(
+        self, transpose: Callable[[int], sparse.csc_array], shift: Array, factors: Array
+    ) -> Array:
+        found, totals = np.empty((*factors.shape[:2], len(shift))), -factors.sum(axis=2)
+
+        def fill(chunk: int) -> None:
+            matrix = transpose(chunk)
+            for margin, row in enumerate(factors[chunk]):
+                found[chunk, margin] = blas.daxpy(shift, matrix @ row, a=totals[chunk, margin])
+
+        self._by_chunk(fill)
+        return found
+
+    def _by_chunk(self, function: Callable[[int], Result]) -> list[Result]:
+        return self.threads.share(function, range(len(self.matrices)))
 
     @cached_property
-    def _by_columns(self) -> sparse.sparray:
-        """The transpose, which shares the matrix's values."""
-        return self.matrix.T
+    def _by_columns(self) -> list[sparse.csc_array]:
+        """The transposes, which share the matrices' values."""
+        return [matrix.T for matrix in self.matrices]
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
-        return self.matrix.T.tocsr()
+    def _transposed(self) -> list[sparse.csr_array]:
+        return [matrix.T.tocsr() for matrix in self.matrices]
 
 
-def _sums(transposed: sparse.sparray, shift: Array, factors: Array) -> Array:
-    return _stacked([blas.daxpy(shift, transposed @ row, a=-row.sum()) for row in factors[0]])
+def _with_values(matrix: sparse.csr_array, values: Array) -> sparse.csc_array:
+    """The transpose, with these in place of the stored values."""
+    return sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape[::-1])
 
 
-def _stacked(rows: list[Array]) -> Array:
-    return rows[0][None, None] if len(rows) == 1 else np.array([rows])
+class SparseBlock(SparseColumns, Block):
+    def __init__(
+        self, owners: list[int], chunks: list[Rows], intercept: bool, threads: Threads
+    ) -> None:
+        def padded(chunk: Rows) -> sparse.csr_array:
+            index = np.append(chunk.index, chunk.index[:1].repeat(len(chunks[0]) - len(chunk)))
+            matrix = sparse.csr_array(chunk.table[index], dtype=float)
+            matrix.sum_duplicates()
+            return matrix
 
-
-class SparseBlock(SparseColumns, SampledBlock):
-    def __init__(self, owner: int, chunk: Rows, intercept: bool) -> None:
-        self.owners, self.intercept = np.array([owner]), intercept
-        self.chunks, self.weights = [chunk], chunk.weights[None]
-        self.matrix = sparse.csr_array(chunk.table[chunk.index], dtype=float)
-        self.matrix.sum_duplicates()
-        self.shift = np.zeros(self.matrix.shape[1] + intercept)
+        shift = np.zeros(chunks[0].table.shape[1] + intercept)
+        super().__init__(threads.share(padded, chunks), shift, threads)
+        self.owners, self.chunks, self.intercept = np.array(owners), chunks, intercept
+        self.weights = self._padded([chunk.weights for chunk in chunks], with_zeros=True)
 
     def moments(self) -> list[Moments]:
-        data, column, weights = self.matrix.data, self.matrix.indices, self.weights[0]
-        pattern, total = self._with_values(np.ones(len(data))), weights.sum()
-        full = pattern @ np.ones(len(weights)) == len(weights)
-        at_zero = np.where(full, 0, total - pattern @ weights).clip(0)
-        mean = self._with_values(data) @ weights / total
-        # A second pass removes the rounding of the first.
-        mean += (self._with_values(data - mean.take(column)) @ weights - at_zero * mean) / total
-        stored = self._with_values((data - mean.take(column)) ** 2) @ weights
-        return [Moments(total, mean, stored + at_zero * mean**2)]
+        return self._by_chunk(lambda chunk: _moments(self.matrices[chunk], self.weights[chunk]))
 
     def standardise(self, centre: Array, inverse_scale: Array) -> None:
         # A column whose centre outweighs its spread is mostly filled already, and would lose
         # digits if its centre were taken off afterwards.
         outright = np.where(np.abs(centre) * inverse_scale > 1, centre, 0)
-        starts = np.arange(len(self.chunks[0]) + 1, dtype=self.matrix.indptr.dtype)
+        starts = np.arange(self.weights.shape[1] + 1, dtype=self.matrices[0].indptr.dtype)
         ones = sparse.csr_array((np.ones(len(starts) - 1), 0 * starts[1:], starts))
-        matrix = (
-            self.matrix - ones @ sparse.csr_array(outright[None]) if outright.any() else self.matrix
-        )
-        matrix.data *= inverse_scale.take(matrix.indices)
-        self.matrix = sparse.hstack([matrix, ones], format="csr") if self.intercept else matrix
+        filled = ones @ sparse.csr_array(outright[None]) if outright.any() else None
+
+        def change(chunk: int) -> None:
+            own = self.matrices[chunk] if filled is None else self.matrices[chunk] - filled
+            own.data *= inverse_scale.take(own.indices)
+            self.matrices[chunk] = sparse.hstack([own, ones], "csr") if self.intercept else own
+
+        self._by_chunk(change)
         self.shift[: len(centre)] = (centre - outright) * inverse_scale
 
     def absolute_sums(self, factors: Array) -> Array:
-        return _sums(self._with_values(np.abs(self.matrix.data)), -np.abs(self.shift), factors)
+        def sizes(chunk: int) -> sparse.csc_array:
+            return _with_values(self.matrices[chunk], np.abs(self.matrices[chunk].data))
 
+        return self._sums(sizes, -np.abs(self.shift), factors)
+
+    def square_sums(self, factors: Array) -> Array:
+        return self._sums(self._squares.__getitem__, -(self.shift**2), factors)
+
+    def restricted(self, columns: Array) -> Columns:
+        # It stays by rows: a chunk has few values in a column, and short loops slow each product.
+        copies = self.threads.share(lambda matrix: matrix[:, columns], self.matrices)
+        return SparseColumns(copies, self.shift[columns], self.threads)
+
+    def stored_by_row(self) -> Array:
+        return np.diff([matrix.indptr for matrix in self.matrices]).astype(float)
+
+    @cached_property
+    def _squares(self) -> list[sparse.csc_array]:
+        """By columns: how far each stored value's square, once shifted, is from that of a 0."""
+        twice = 2 * self.shift
+        return self.threads.share(
+            lambda own: _with_values(own, own.data * (own.data - twice.take(own.indices))),
+            self.matrices,
+        )
+
+
+def _moments(matrix: sparse.csr_array, weights: Array) -> Moments:
+    data, column, total = matrix.data, matrix.indices, weights.sum()
+    pattern = _with_values(matrix, np.ones(len(data)))
+    full = pattern @ np.ones(len(weights)) == len(weights)
+    at_zero = np.where(full, 0, total - pattern @ weights).clip(0)
+    mean = matrix.T @ weights / total
+    # A second pass removes the rounding of the first.
+    mean += (_with_values(matrix, data - mean.take(column)) @ weights - at_zero * mean) / total
+    stored = _with_values(matrix, (data - mean.take(column)) ** 2) @ weights
+    return Moments(total, mean, stored + at_zero * mean**2)
+
+
+class LongSparseBlock(SparseBlock, SampledBlock):
     def rough_gram(self, factors: Array) -> Array:
         sample, columns = self._sample
         return columns.gram(sample.weigh(factors))
 
-    def square_sums(self, factors: Array) -> Array:
-        return _sums(self._squares, -(self.shift**2), factors)
-
-    def restricted(self, columns: Array) -> Columns:
-        # It stays by rows: a chunk has few values in a column, and short loops slow each product.
-        return SparseColumns(self.matrix[:, columns], self.shift[columns])
-
-    def stored_by_row(self) -> Array:
-        return np.diff(self.matrix.indptr).astype(float)
-
-    @cached_property
-    def _squares(self) -> sparse.sparray:
-        """By columns: how far each stored value's square, once shifted, is from that of a 0."""
-        data = self.matrix.data
-        return self._with_values(data * (data - 2 * self.shift.take(self.matrix.indices)))
-
-    def _with_values(self, values: Array) -> sparse.sparray:
-        """The transpose, with these in place of the stored values."""
-        matrix = self.matrix
-        return sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape[::-1])
-
     @cached_property
     def _sample(self) -> tuple[Sample, SparseColumns]:
-        weights, squares = self.weights[0], self.matrix.power(2)
+        (matrix,), (weights,) = self.matrices, self.weights
+        squares = matrix.power(2)
         sample = Sample.of(weights, squares, weights @ squares)
-        return sample, SparseColumns(self.matrix[sample.rows], self.shift)
+        return sample, SparseColumns([matrix[sample.rows]], self.shift, self.threads)

@@ -30,7 +30,7 @@ class StreamedBlock(SampledBlock):
         self.owners, self._chunk, self._intercept = np.array([owner]), chunk, intercept
         self.chunks, self.weights = [chunk], chunk.weights[None]
         self._n_features, self._scratch = chunk.table.shape[1], scratch
-        self._fetched: Array | None = None
+        self._fetched: tuple[Array, Array] | None = None
         self.sample: Sample | None = None  # It is chosen while the squares are at hand.
 
     def release(self) -> None:
@@ -49,15 +49,20 @@ class StreamedBlock(SampledBlock):
 
     def standardise(self, centre: Array, inverse_scale: Array) -> None:
         self._centre = centre
+        # As with sparse rows, a centre within the spread loses no digit if it is taken off later.
+        self._defers_centre = bool((np.abs(centre) * inverse_scale <= 1).all())
         self._factors = np.append(inverse_scale, 1.0) if self._intercept else inverse_scale
 
     def margins(self, coefficients: Array) -> Array:
-        scaled = coefficients[0] * self._factors
-        margins = scaled[:, : self._n_features] @ self._centred().T
-        return (margins + scaled[:, -1:] if self._intercept else margins)[None]
+        (values, left), scaled = self._values(), coefficients[0] * self._factors
+        slopes, intercepts = scaled[:, : self._n_features], scaled[:, self._n_features :]
+        return (slopes @ values.T + (intercepts.sum(axis=1) - slopes @ left)[:, None])[None]
 
     def column_sums(self, factors: Array) -> Array:
-        return (self._with_ones(factors[0], self._centred()) * self._factors)[None]
+        values, left = self._values()
+        sums = self._with_ones(factors[0], values)
+        sums[:, : self._n_features] -= np.outer(factors[0].sum(axis=1), left)
+        return (sums * self._factors)[None]
 
     def absolute_sums(self, factors: Array) -> Array:
         sizes = np.abs(self._centred(), out=self._scratch.area(1, self._centred().shape))
@@ -69,7 +74,8 @@ class StreamedBlock(SampledBlock):
     def rough_gram(self, factors: Array) -> Array:
         if self.sample is None:
             return self.gram(factors)
-        return self._gram(self._centred().take(self.sample.rows, 0), self.sample.weigh(factors))
+        values, left = self._values()
+        return self._gram(values.take(self.sample.rows, 0) - left, self.sample.weigh(factors))
 
     def _gram(self, centred: Array, factors: Array) -> Array:
         size, d = len(self._factors), self._n_features
@@ -105,8 +111,17 @@ class StreamedBlock(SampledBlock):
             self._scratch.area(0, (len(self._chunk), self._n_features))
         )
 
-    def _centred(self) -> Array:
+    def _values(self) -> tuple[Array, Array]:
+        """The rows, and the centre that has yet to be taken off them."""
         if self._fetched is None:
-            self._fetched = self._fetch()
-            self._fetched -= self._centre
+            self._fetched = self._fetch(), self._centre
+            if not self._defers_centre:
+                self._centred()
         return self._fetched
+
+    def _centred(self) -> Array:
+        values, left = self._values()
+        if left.any():
+            values -= left
+            self._fetched = values, np.zeros(len(left))
+        return values

@@ -3,9 +3,10 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from itertools import chain
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import numpy as np
@@ -19,20 +20,45 @@ Counts = dict[str, int]  # threads, by the path of a BLAS library
 class Threads:
     """Maps in order, so that sums do not depend on the number of threads."""
 
-    def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
-        self._pool = pool
+    def __init__(self, pool: ThreadPoolExecutor | None = None, size: int = 1) -> None:
+        self._pool, self._size = pool, size
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         def quietly(item: Item) -> Result:
             with np.errstate(all="ignore"):  # callers look for overflow in the result
                 return function(item)
 
-        if self._pool is None or len(items) < 8:
+        if self._pool is None:
             return map(quietly, items)
+        if len(items) < 8:
+            return iter(self.share(quietly, items))
         # Handing over a few at a time keeps this thread from waking, and taking the GIL, for each.
         size = min(len(items) // 8, 8)
         batches = [items[start : start + size] for start in range(0, len(items), size)]
         return chain.from_iterable(self._pool.map(lambda few: list(map(quietly, few)), batches))
+
+    def share(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """For short tasks. The caller does all that no idle thread has begun, so that it never
+        waits for one to wake, and may itself be a thread of the pool.
+        """
+        if self._pool is None or len(items) < 2:
+            return list(map(function, items))
+        left, done = SimpleQueue[int](), dict[int, Result]()
+        for place in range(len(items)):
+            left.put(place)
+
+        def work() -> None:
+            with np.errstate(all="ignore"), suppress(Empty):
+                while True:
+                    place = left.get_nowait()
+                    done[place] = function(items[place])
+
+        others = [self._pool.submit(work) for _ in range(min(self._size, len(items)) - 1)]
+        work()
+        for other in others:
+            if not other.cancel():
+                other.result()
+        return [done[place] for place in range(len(items))]
 
 
 class _Blas:
@@ -114,7 +140,7 @@ def shared_cores(n_threads: int | None = None) -> Iterator[Threads]:
     with blas.on_one_thread() as allowed:
         pool = _pool(blas, n_threads or allowed)
         try:
-            yield Threads(pool)
+            yield Threads(pool, n_threads or allowed)
         finally:
             if pool:
                 pool.shutdown(cancel_futures=True)

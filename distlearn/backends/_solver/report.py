@@ -62,7 +62,8 @@ class Reporter:
                 gradient_size,
             ]
             reports = np.column_stack([*header, gradient, self.rule.pack(curvature)])
-            broken = ~(np.abs(reports.sum(axis=1)) < LARGEST_USABLE)
+            sums = sum(header) + reports[:, self.gradient_columns.stop :].sum(axis=1)
+            broken = ~(np.abs(sums) < LARGEST_USABLE)
         if broken.any():
             reports[broken], reports[broken, 0] = 0, 1
         return reports

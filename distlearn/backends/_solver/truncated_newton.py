@@ -56,6 +56,9 @@ LEAST_ENTERING = 100
 ENTERING_SHARE = 1 / 8
 # This share of the largest curvature is added to each, so that the preconditioner is finite.
 DIAGONAL_FLOOR = 1e-30
+# Until x has moved this far in standardised units, the last diagonal preconditions as well as a new
+# one. A stiff ridge bounds the distance to the optimum under any preconditioner.
+SAME_DIAGONAL = 0.25
 # An entry in a constraint has at least this share, or rounding would lead a solve off the plane.
 CONSTRAINED_FLOOR = 1e-10
 
@@ -75,10 +78,20 @@ class TruncatedNewton(Newton):
     def __init__(self, local: LocalProblem, workload: Workload, may_sum_matrix: bool) -> None:
         super().__init__(local.costs.regularizer, local.costs.log_scale)
         self._local, self._workload, self._may_sum_matrix = local, workload, may_sum_matrix
+        self._ridge_is_stiff = workload.stiff and self.regularizer.l1 is None
         self._penalised, self._first_slope = local.costs.penalised, 0.0
         self._hard_order = 0  # On this many entries, products have proved dearer than the matrix.
         self._places: Array | None = None
         self._solution: Solution | None = None  # None if the working set's matrix is summed
+        self._diagonal, self._moved = np.empty(0), np.inf  # the last one, and the way since then
+
+    def prepare(self, last: StageDecision) -> None:
+        """Before each report, tell the costs if it can go without the diagonal."""
+        self._moved = self._moved + last.state.step_length if last.accept else np.inf
+        if self._moved < SAME_DIAGONAL and self._ridge_is_stiff and not self.log_scale:
+            self._local.costs.spare_diagonal()
+        else:
+            self._moved = 0.0
 
     def pack(self, curvature: Array) -> Array:
         return curvature
@@ -92,6 +105,7 @@ class TruncatedNewton(Newton):
         outlook = (yield from together(look, check))[0] if check else (yield from look)
         parts = np.zeros((len(reports), 1))
         if outlook.radius:
+            self._diagonal = read_report(outlook.mean, len(region.x)).curvature
             self._first_slope = self._first_slope or outlook.slope
             parts = np.hstack([parts, (yield from self._solve(region.trial, outlook))])
         # A working set's matrix reaches `propose` behind the diagonal.
@@ -124,14 +138,15 @@ class TruncatedNewton(Newton):
 
     @np.errstate(all="ignore")
     def _look(self, mean: Array, region: TrustRegion) -> _Outlook:
-        report = read_report(mean, len(x := region.trial))
+        if len(mean) == HEADER + len(x := region.trial):
+            mean = np.append(mean, self._diagonal)
+        report = read_report(mean, len(x))
         if (radius := region.radius_if_accepted(report)) is None:
             return _Outlook(mean, 0.0)
         diagonal = self._metric(report.curvature)
         if self.regularizer.smooth:
-            gradient = self._releaser(diagonal)(report.gradient)
-            mean = np.r_[mean[:HEADER], gradient, report.curvature]
-            return _Outlook(mean, radius, None, norm(gradient / diagonal))
+            report.gradient[:] = self._releaser(diagonal)(report.gradient)  # It is part of `mean`.
+            return _Outlook(mean, radius, None, norm(report.gradient / diagonal))
         slope, _, held = self.regularizer.piece(x, report.gradient)
         excess = np.where(held, np.abs(slope) / np.sqrt(diagonal), 0)
         cheap = int(ENTERING_SHARE * min(len(x), self._workload.work.rows))
@@ -151,7 +166,7 @@ class TruncatedNewton(Newton):
         cheap = self._workload.prefers_matrix(order) or order <= self._hard_order
         if not (cheap and budget < np.inf):
             # Rounding would lengthen a solve that is already long, and so cost rounds.
-            if self._workload.stiff and self.regularizer.l1 is None and was_short:
+            if self._ridge_is_stiff and was_short:
                 hessians.allow_single_precision()
             release = self._releaser(self._metric(read_report(outlook.mean, len(x)).curvature))
             hessian = MeanHessian(hessians.products, penalty, local.n_agents, release)
@@ -172,10 +187,10 @@ class TruncatedNewton(Newton):
         share = np.clip(np.sqrt(slope / (self._first_slope or 1)), TIGHTEST, LOOSEST)
         if self.log_scale:
             share, radius = WITH_A_SCALE, np.inf
-        least = self._least_curvature(metric)
+        least, goal = self._least_curvature(metric), SHARE_OF_TOL * self._local.tol * _length(x)
 
         def enough(step: Array, residual: Array) -> bool:
-            left, goal = norm(residual), SHARE_OF_TOL * self._local.tol * _length(x)
+            left = norm(residual)
             within_tol = left <= goal * BOUND_SLACK * least and left * norm(step) <= goal * slope
             return bool(left <= share * slope or within_tol)
 
