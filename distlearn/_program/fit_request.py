@@ -247,7 +247,6 @@ class GuardedTask(Task):
             return (yield from self.task.prepare(batch, backend))
         ((_, used, cohort),) = self.held.values()
         rules = DesignRules(self.task, cohort, used, self.gate, batch.names)
-        yield from rules.check_cells()
         return (yield from self.task.prepare(batch, backend, rules))
 
     def conclude(self, batch: Batch[Shard], problem: Problem, x: Array) -> Steps[Covariance | None]:

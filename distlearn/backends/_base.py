@@ -130,7 +130,7 @@ class Backend(Stored, ABC):
     _standardises = True  # Otherwise it runs in the user's own coordinates.
     _stops_itself = True  # Otherwise the simulator ends it, by comparing with the optimum.
     _takes_own_starts = False  # Each agent may have an x0 of its own.
-    _takes_coupled = False  # Its agents all evaluate at one point, after `make_ready`.
+    _shares_x = False  # Its agents all evaluate at one point, after `make_ready`.
     _takes_bounds = False  # and constraints
     _reports_conditioning = False  # It yields `IllConditioned`, so nothing is summed for that.
 

@@ -55,7 +55,7 @@ IDLE_SHARE = 1 / 3
 class Staged(Stepwise):
     averaging: str
     bits: int | None
-    _takes_coupled = True
+    _shares_x = True
 
     @abstractmethod
     def _step_rule(self, costs: Costs) -> StepRule: ...

@@ -40,5 +40,5 @@ def test_tree_is_the_cheapest(spambase, reference_graph):
         .fit(*spambase)
         for name in ("tree", "chebyshev")
     )
-    assert tree.n_rounds_ == 6 * (tree.n_iter_ + 3)  # 3 hops each way; 2 sums set up, 1 looks at x0
+    assert tree.n_rounds_ == 6 * (tree.n_iter_ + 2)  # 3 hops each way; 1 sum sets up, 1 looks at x0
     assert tree.n_bytes_ < 0.03 * chebyshev.n_bytes_

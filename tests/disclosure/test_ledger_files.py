@@ -5,7 +5,7 @@ import json
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from msgspec import structs
@@ -137,19 +137,20 @@ def test_a_site_that_dies_at_any_point_loses_no_charge(files, monkeypatch):
     for last in itertools.count():
         for path in [*files.folder.glob("*.ledger.json"), *files.folder.glob("*.npz")]:
             path.unlink()
-        events = itertools.count()
-        with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        events, model = itertools.count(), None
+        with monkeypatch.context() as patch, suppress(RuntimeError):
             patch.setattr(rehearsal._Mailbox, "send", dying(send, lambda box, *_: box.agent == 1))
             patch.setattr(os, "write", dying(write, writes_b, lambda to, data: write(to, data[:9])))
             patch.setattr(durable, "sync_folder", dying(sync, lambda path: path.name[0] == "b"))
-            fit(restarted(), "first")
+            model = fit(restarted(), "first")
         sites = (again := restarted())._selection.session._engine._sites.values()
         outcomes.add(n_charged := sum(bool(site.ledger.entries) for site in sites))
         if n_charged:
             with pytest.raises(PermissionError, match=SECOND_IS_HELD):
                 fit(again, "second")
             assert all(len(site.ledger.entries) == 1 for site in sites)
-        if (n_charged == 4 and next(events) > last + 1) or last > 18:
+        if model is not None:  # It had no event left at which to die.
+            assert n_charged == 4 and next(events) == last
             break
     assert outcomes == {0, 3, 4}
 
@@ -268,3 +269,20 @@ def test_a_plan_that_cannot_be_read(files, text, cause):
         fit(federation, "sex")
     with pytest.raises(ValueError, match=cause):
         started(files)
+
+
+def test_a_ledger_that_changes_before_it_is_locked_fails_only_that_request(files, monkeypatch):
+    federation = started(files)
+    fit(federation, "first")
+    ledger = federation._selection.session._engine._sites["b"].ledger
+
+    def lose_the_entries(table):
+        monkeypatch.undo()
+        offered, ledger.entries = ledger.state(table), []
+        return offered
+
+    monkeypatch.setattr(ledger, "state", lose_the_entries)
+    with pytest.raises(RuntimeError, match="Try again"):
+        fit(federation, "second")
+    with pytest.raises(PermissionError, match=SECOND_IS_HELD):
+        fit(federation, "second")

@@ -18,6 +18,7 @@ PATH = nx.path_graph(7)
 X, y = classification(280, 3)
 _, AMOUNT = regression(280, 3)
 SITES = np.arange(280) // 40
+FIRST_SITES_SUMS = np.r_[40, X[:40].sum(axis=0), np.sum(X[:40] ** 2, axis=0)]
 KINDS = np.where((SITES == 0) & (np.arange(280) % 3 == 0), "rare", np.array(["no", "yes"])[y])
 
 
@@ -71,23 +72,22 @@ def test_sums_go_only_toward_the_root_and_decisions_only_away_from_it():
 
 
 def test_a_leafs_neighbour_learns_its_own_labels_sums_and_gradient():
-    first, _, stage, *_ = trace(DistributedLogisticRegression(), y)[0, 1]
+    first, stage, *_ = trace(DistributedLogisticRegression(), y)[0, 1]
     assert {label[2:] for label in first.labels if label[0] == "+"} == {"0", "1"}
-    assert_allclose(first.values, np.r_[40, X[:40].sum(axis=0)])
+    assert_allclose(first.values, FIRST_SITES_SUMS)
     gradient = read_report(stage.values, 4).gradient
     assert gradient[-1] == pytest.approx(np.sum(expit(0) - y[:40]))
 
 
 def test_an_agent_with_no_rows_passes_its_neighbours_own_sums_on():
     messages = trace(DistributedLogisticRegression(), y, np.where(SITES == 1, 2, SITES))
-    assert_allclose(messages[1, 2][0].values, np.r_[40, X[:40].sum(axis=0)])
+    assert_allclose(messages[1, 2][0].values, FIRST_SITES_SUMS)
 
 
 def test_every_site_learns_all_labels_and_the_pooled_moments():
-    first, second, *_ = trace(DistributedLogisticRegression(), KINDS)[5, 6]
+    first, *_ = trace(DistributedLogisticRegression(), KINDS)[5, 6]
     assert {label[2:] for label in first.labels if label[0] == "+"} == {"no", "rare", "yes"}
-    assert_allclose(first.fields[0], np.r_[280, X.sum(axis=0)])
-    assert_allclose(second.fields[-1], X.var(axis=0))
+    assert_allclose(np.hstack(first.fields), np.r_[280, X.mean(axis=0), X.var(axis=0)])
 
 
 def test_only_a_warning_tells_every_site_who_holds_a_label():

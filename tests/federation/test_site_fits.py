@@ -30,7 +30,8 @@ from tests.sites.studies import InThreads
 
 POOLED = pd.concat(TABLES, ignore_index=True)
 MODEL = Logistic(formula=f"ill ~ {TERMS}", missing="drop", C=np.inf, cov_type="HC0")
-LABEL = r'\["[a-d]", "[0-9a-f]{32}", "[0-9a-f]{64}", 10, 5, 0.9\]|[0-9a-f]{64} [0-9a-f]{64}'
+STATE = "[0-9a-f]{64} ([0-9a-f]{64}|none)"
+LABEL = rf'\["[a-d]", "[0-9a-f]{{32}}", "[0-9a-f]{{64}}", "{STATE}", 10, 5, 0.9\]|{STATE}'
 
 
 @pytest.fixture(scope="module")

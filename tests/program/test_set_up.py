@@ -90,6 +90,15 @@ def test_when_most_targets_are_tied_the_others_give_the_spread():
     assert 1e-4 < summary.spread < 3e-3
 
 
+@pytest.mark.parametrize(("offset", "n_sums"), [(0, 1), (30, 1), (40, 2), (1e4, 2)])
+def test_one_sum_gives_the_variances_unless_it_would_lose_digits(offset, n_sums):
+    X = np.c_[NOISE + offset, 0 * NOISE]
+    design = Design(shards(X, NOISE, np.ones(1000)), 2, True, Threads())
+    moments, count = carry(agree_on_moments(design.moments()), 5)
+    assert_allclose(moments.variance, X.var(axis=0), rtol=1e-12)
+    assert count == n_sums
+
+
 def test_moments_and_the_exact_test_for_a_constant_column():
     weights = RNG.exponential(size=1000)
     X = np.c_[NOISE, 1e9 + NOISE, np.full(1000, 0.1), np.full(1000, 1e15 / 3), NOISE > 3]

@@ -24,21 +24,29 @@ class Coding(NamedTuple):
     n_levels: int
 
 
-def code_columns(raw: RawColumns, index: Array, sites: tuple[str, ...]) -> Steps[dict[str, Coding]]:
-    """The columns that have levels, or just two values in all sites' rows.
+def code_levels(raw: RawColumns, index: Array, sites: tuple[str, ...]) -> dict[str, Coding]:
+    """The columns that have levels."""
+    codings = {}
+    for name, column in raw.columns.items():
+        if column.kind in NUMERIC:
+            continue
+        if column.declared:
+            codings[name] = Coding(column.values[index], len(column.levels))
+        else:  # This is the site's name.
+            place = sites.index(str(column.levels[0]))
+            codings[name] = Coding(np.full(len(index), place), len(sites))
+    return codings
+
+
+def code_numbers(raw: RawColumns, index: Array) -> Steps[dict[str, Coding]]:
+    """The columns of numbers that have just two values in all sites' rows.
 
     Sites share no value to find those. They first count who has three. Where nobody has, they
     count the rows at each bit of the values' hashes: two values give just two counts.
     """
-    codings, few, places = {}, {}, {site: place for place, site in enumerate(sites)}
-    for name, column in raw.columns.items():
-        values = column.values[index]
-        if column.kind in NUMERIC:
-            few[name] = _two_values(values)
-        elif column.declared:
-            codings[name] = Coding(values, len(column.levels))
-        else:  # This is the site's name.
-            codings[name] = Coding(np.full(len(index), places[str(column.levels[0])]), len(sites))
+    numbers = {name: each for name, each in raw.columns.items() if each.kind in NUMERIC}
+    few = {name: _two_values(column.values[index]) for name, column in numbers.items()}
+    codings: dict[str, Coding] = {}
     if not few:
         return codings
     n_varied = yield from total(np.array([[each is None for each in few.values()]], np.int64))

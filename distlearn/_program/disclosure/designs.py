@@ -13,7 +13,13 @@ import numpy as np
 
 from distlearn._costs.losses.base import Targets
 from distlearn._network.steps import Steps, alone, together, total
-from distlearn._program.disclosure.cells import Coding, code_columns, column_groups, count_cells
+from distlearn._program.disclosure.cells import (
+    Coding,
+    code_levels,
+    code_numbers,
+    column_groups,
+    count_cells,
+)
 from distlearn._program.disclosure.counts import n_people, people_by_cell, person_shares
 from distlearn._program.disclosure.gate import Gate, check_rows, count_rows
 from distlearn._program.disclosure.models import clusters_by_site
@@ -141,8 +147,11 @@ class _Checker:
 
     def check_rows(self, n_rows: int) -> Steps[None]:
         self._n_rows = n_rows
-        self._codings = yield from code_columns(self.raw, self.index, self.sites)
-        yield from self._check_cells()
+        self._codings = listed = code_levels(self.raw, self.index, self.sites)
+        # The counts stand unless some numbers have just two values, and so make cells of their own.
+        two_valued, counts = yield from together(code_numbers(self.raw, self.index), self._count())
+        self._codings = listed | two_valued
+        self._check_cells((yield from self._count()) if two_valued else counts)
 
     def check_size(self, design: FittedDesign) -> None:
         n_margins = max(self._n_classes - 1, 1) if self.labels else 1
@@ -166,7 +175,7 @@ class _Checker:
                 commonest = column.levels.index(levels.fitted[levels.fill or 0])
                 self._codings[name] = Coding(np.where(places < 0, commonest, places), n_levels)
         if filled:
-            yield from self._check_cells()
+            self._check_cells((yield from self._count()))
         self._codings = {}
         # A spline's shift to 0 at the median hides how few rows one of its B-splines covers. So
         # does a natural spline's mix of them.
@@ -197,14 +206,13 @@ class _Checker:
         rows, columns = matrix.nonzero()
         return people_by_cell(columns, self.people[index[rows]], matrix.shape[1])
 
-    def _check_cells(self) -> Steps[None]:
-        outcome = self.formula.outcome
-        assert outcome is not None
+    def _count(self) -> Steps[list[Array]]:
+        groups = [(str(self.formula.outcome),), *column_groups(self.formula)]
+        return count_cells(groups, self._codings, self.raw, self.index, self.people)
+
+    def _check_cells(self, counted: list[Array]) -> None:
+        (classes, *counts), outcome = counted, self.formula.outcome
         terms = column_groups(self.formula)
-        groups = [(outcome,), *terms]
-        classes, *counts = yield from count_cells(
-            groups, self._codings, self.raw, self.index, self.people
-        )
         self._n_classes = int(np.count_nonzero(classes[0]))
         if self.policy.is_small(classes).any():
             raise RefusalError(

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from distlearn._program.disclosure.span import Span
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import LimitError
 
+NO_ACCOUNT = "none"
 COLUMNS_AT_ONCE = 256  # when a span is built again
 
 
@@ -57,6 +58,11 @@ class Account:
     people: Array | None
     spans: Spans
 
+    def follows(self, records: Records) -> bool:
+        """Whether it was built on these records, in this order and with this past."""
+        own = self.records
+        return own.n_accepted == records.n_accepted and own.digests is records.digests
+
 
 class Ledger:
     """It is kept in memory. A site process's subclass keeps it on disk too."""
@@ -66,6 +72,7 @@ class Ledger:
         self.records: Records | None = None  # as they were at the last charge
         self.lock = threading.Lock()  # A request holds it from `agree` until it is charged.
         self._account: Account | None = None
+        self._digested: tuple[list[Entry] | None, str] = None, ""
         self._followed: tuple[Records, Records | None, Records, int] | None = None
 
     def follow(self, table: StudyTable) -> tuple[Records, int, set[str]]:
@@ -94,22 +101,25 @@ class Ledger:
         accepted = replace(records, assumed=assumed, n_accepted=records.n_accepted + 1)
         self.keep(self.entries, accepted)
 
-    def agree(self, table: StudyTable, tables: Tables) -> Steps[Account]:
+    def state(self, table: StudyTable) -> str:
+        """A digest of the entries, and one of the account, if that still holds for this table."""
+        entries, account, records = self.entries, self._account, self.check_table(table)
+        if (digested := self._digested)[0] is not entries:
+            digested = self._digested = entries, _digest([encode(entries)])
+        if account is None or not account.follows(records):
+            return f"{digested[1]} {NO_ACCOUNT}"
+        bases = [span.basis.data for span in filter(None, account.spans)]
+        return f"{digested[1]} {_digest([encode(account.tables), *bases])}"
+
+    def agree(self, table: StudyTable, tables: Tables, states: Collection[str]) -> Steps[Account]:
         """Sites whose ledgers differ, as after a crash, go on from their union."""
-        account, records = self._account, self.check_table(table)
-        if account is not None:
-            same_past = account.records.n_accepted == records.n_accepted
-            same_order = account.records.digests is records.digests
-            account = account if account.tables == tables and same_past and same_order else None
-        bases = [span.basis.data for span in filter(None, account.spans)] if account else [b"none"]
-        states = yield from union([[f"{_digest([encode(self.entries)])} {_digest(bases)}"]])
+        account, lacking = self._account, any(each.endswith(NO_ACCOUNT) for each in states)
         if len({state.split()[0] for state in states}) > 1:
             united = yield from union([[encode(entry).decode() for entry in self.entries]])
             self.keep(merged(map(decode, united)), self.records)
-            records = self.check_table(table)
-        if account is None or len(states) > 1:
+        if account is None or lacking or len(states) > 1 or account.tables != tables:
             self._account = account = None  # So that two are never held.
-            self._account = account = yield from self._build(table, tables, records)
+            self._account = account = yield from self._build(table, tables)
         return account
 
     def add(
@@ -135,7 +145,8 @@ class Ledger:
         Ledger.__init__(self)
         self.keep(*state)
 
-    def _build(self, table: StudyTable, tables: Tables, records: Records) -> Steps[Account]:
+    def _build(self, table: StudyTable, tables: Tables) -> Steps[Account]:
+        records = self.check_table(table)
         columns = ChargedColumns(table.site, table.frame, records, table.key)
         charges: dict[bool, list[Charge]] = {False: [], True: []}
         for entry in self.entries:

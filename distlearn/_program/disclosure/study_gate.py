@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from distlearn._costs.losses.base import Targets
-from distlearn._network.steps import Steps, decide_array, total
+from distlearn._network.steps import Steps, decide_array, together, total
 from distlearn._program.disclosure.charged_columns import ChargedColumns
 from distlearn._program.disclosure.charges import (
     Bins,
@@ -81,7 +81,7 @@ class StudyGate(Gate):
             yield from self._admit_score_of_some_sites(own)
             sets = [] if self.withheld else sets
         else:
-            yield from super().admit(used)
+            yield from together(super().admit(used), self._columns.find(sets))
         if not all(set(each.rows.tables) <= set(self._turn.account.tables) for each in self._fits):
             raise RefusalError(
                 "A site's table has changed since this model was sealed. Fit it again."
@@ -133,11 +133,12 @@ class StudyGate(Gate):
             assert found.x is not None
             scale = float(found.x[0, -1]) if task.make_loss().fits_scale else 1.0
             yield from self._turn.charge([Excess(self._rows, model, scale)])
-            yield from self.end_turn()
+            yield from self.commit()
+            self._turn.end()
 
     def end_turn(self) -> Steps[None]:
         if not self.disclosure.sealed:
-            yield from self.commit()
+            yield from self._turn.commit(self._turn.entry, sums_follow=True)
         self._turn.end()
 
     def shown(self, result: AgentResult) -> AgentResult:

@@ -140,8 +140,11 @@ class Turn:
             edges = edges[(yield from decide_array(votes[None], lambda summed: summed == 0))]
         return edges
 
-    def commit(self, replacing: Entry | None = None) -> Steps[None]:
-        """A request that adds nothing to the ledger is not entered."""
+    def commit(self, replacing: Entry | None = None, sums_follow: bool = False) -> Steps[None]:
+        """A request that adds nothing to the ledger is not entered.
+
+        No result may leave before all sites have the entry. Any further sum shows that they do.
+        """
         yield from self.charge()
         before, spans = self.account.spans, self._spans
         if self.excepted:
@@ -157,7 +160,8 @@ class Turn:
         entry = structs.replace(replacing or new, checked=True)
         self.entry = structs.replace(entry, charges=tuple(self._charges), excepted=self.excepted)
         self._ledger.add(self.entry, self.account, spans, replacing)
-        yield from total(np.zeros((1, 1), np.int64))  # No result leaves before all sites have it.
+        if not sums_follow:
+            yield from total(np.zeros((1, 1), np.int64))
 
     def _adopt(self, charges: Sequence[Charge], trial: Trial) -> None:
         self._spans = trial.spans

@@ -47,7 +47,7 @@ def choose_backend(backend: str | Backend, conditions: Conditions) -> Backend:
             f"No backend can serve constraints together with {other}. Drop one of the two. To hold "
             "single entries at given values, bounds whose sides are equal go with any penalty."
         )
-    if conditions.coupled and not chosen._takes_coupled:
+    if conditions.coupled and not chosen._shares_x:
         raise CannotServe(
             f"The backend {backend!r} cannot serve a baseline hazard that agents share, since no "
             "agent then has a cost of its own. Use 'nrc', 'jc' or 'gdc', or strata(site) on sites."
@@ -68,7 +68,7 @@ def _remedy(conditions: Conditions, opening: str = "These can") -> str:
         repr(name)
         for name, make in BY_NAME.items()
         if not (conditions.own_starts or make()._refusal(conditions))
-        and (make._takes_coupled or not conditions.coupled)
+        and (make._shares_x or not conditions.coupled)
     ]
     able += () if conditions.coupled else _able_recursions(conditions)
     return f"{opening}: {', '.join(able)}." if able else "No backend can."

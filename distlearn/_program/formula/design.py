@@ -40,6 +40,8 @@ class Review(Protocol):
 
     grid: Grid | None  # of a baseline hazard that its sites share, once the design is checked
 
+    def check_cells(self) -> Steps[None]: ...
+
     def quantiles(self, sample: Sample, shares: Array, count: float) -> Steps[Array]: ...
 
     def check_design(self, design: FittedDesign) -> Steps[None]: ...
@@ -65,6 +67,12 @@ def agree_on_design(
     rows = group_rows(formula, shards, missing, sampling_weights)
     impute = missing == "impute"
     names = formula.predictors if impute else ()
+    if review and impute:  # Fill values are more than counts, so they wait for this check.
+        yield from review.check_cells()
+    counting = _count_rows(rows, names)
+    if review and not impute:
+        counting = _after(counting, review.check_cells())
+    quantiles = review.quantiles if review else exact_quantiles
     (levels, outcome_levels, spelt), (counts, fitted) = yield from together(
         agree_on_levels(
             formula,
@@ -74,7 +82,7 @@ def agree_on_design(
             declare_unused=declare_unused,
             name_sites=name_sites,
         ),
-        _agree_on_constants(formula, rows, names, review.quantiles if review else exact_quantiles),
+        _agree_on_constants(formula, rows, names, counting, quantiles),
     )
     check_pooled_levels(levels, counts.n_samples)
     warnings = []
@@ -100,9 +108,11 @@ def agree_on_design(
     return replace(agreed, n_imputed=counts.n_imputed), _build_shards(design, rows, labels, spelt)
 
 
-def _agree_on_constants(
-    formula: Formula, rows: BatchRows, imputed: Sequence[str], quantiles: Quantiles
-) -> Steps[tuple[PooledCounts, dict[Factor, FittedFactor]]]:
+def _after(counting: Steps[PooledCounts], check: Steps[None]) -> Steps[PooledCounts]:
+    return (yield from together(check, counting))[1]
+
+
+def _count_rows(rows: BatchRows, imputed: Sequence[str]) -> Steps[PooledCounts]:
     own, sums = np.zeros((rows.n_agents, 5)), np.zeros((rows.n_agents, 2, len(imputed)))
     for table in rows.tables:
         own[:, 0] += np.bincount(table.owners, None, rows.n_agents)
@@ -121,7 +131,17 @@ def _agree_on_constants(
                     sums[:, 1, place] += np.bincount(owners, amounts, rows.n_agents)
         own[:, 3] += np.bincount(table.owners, table.repeats * filled, rows.n_agents)
         own[:, 4] += np.bincount(table.owners, filled, rows.n_agents)
-    counts = yield from agree_on_counts(own, sums)
+    return agree_on_counts(own, sums)
+
+
+def _agree_on_constants(
+    formula: Formula,
+    rows: BatchRows,
+    imputed: Sequence[str],
+    counting: Steps[PooledCounts],
+    quantiles: Quantiles,
+) -> Steps[tuple[PooledCounts, dict[Factor, FittedFactor]]]:
+    counts = yield from counting
     check_fills(counts, imputed)
     fills = dict(zip(imputed, counts.means.tolist(), strict=True))
     fitted = yield from all_together(

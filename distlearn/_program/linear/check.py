@@ -69,6 +69,10 @@ class LinearCheck(Check):
     def set_up(self) -> tuple[LinearCosts, ColumnScales, float]:
         return self._costs, self._coordinates.scales, self._weight
 
+    @property
+    def shares_x(self) -> bool:
+        return self._backend._shares_x
+
     def with_costs(self, costs: LinearCosts) -> "LinearCheck":
         """The check of the same rows under another penalty. This one must not have been used."""
         check = copy(self)

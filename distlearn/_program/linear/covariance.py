@@ -1,21 +1,21 @@
 """The covariance of a fitted linear model, from a few exact sums over the network.
 
-The first sum gives the estimate, and says whether the weights are counts of rows. The second gives
-the information, and so the classical covariance. A sandwich takes a third.
+One sum gives the information, and so the classical covariance. It also says whether the weights are
+counts of rows. A sandwich takes a second.
 """
 
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
-from distlearn._costs.losses.base import Derivatives
+from distlearn._costs.losses.base import CovarianceRule, Derivatives
 from distlearn._costs.profile import ProfiledCosts, take_off
-from distlearn._network.steps import Steps, decide, together, total
+from distlearn._network.steps import Steps, decide, decide_array, together, total
 from distlearn._program.fit.results import Covariance
 from distlearn._program.fit.task import Problem
 from distlearn._program.linear import sandwich
@@ -34,6 +34,7 @@ from distlearn._utils.triangles import pack, unpack
 from distlearn.backends._base import make_ready
 
 COV_TYPES = None, "nonrobust", "HC0", "cluster", "sampling"
+N_SUMS = 6  # by row, before the rule's statistics
 NOTABLE_SHRINKAGE = 0.1  # of a standard error
 
 
@@ -41,11 +42,6 @@ class Clusters(Enum):
     SITES = auto()
     WITHIN_SITES = auto()
     ACROSS_AGENTS = auto()  # The agents were dealt their rows by chance.
-
-
-class _Estimate(NamedTuple):
-    x: Array
-    whole_weights: bool
 
 
 class _Sums(NamedTuple):
@@ -56,10 +52,25 @@ class _Sums(NamedTuple):
     constant: float  # of the log-likelihood
 
 
+class _Weights(NamedTuple):
+    """What the weights are taken to mean."""
+
+    whole: bool
+    counts: bool  # of repeats of a row
+    precisions: bool
+
+    @classmethod
+    def of(cls, all_whole: bool, cov_type: str, rule: CovarianceRule) -> Self:
+        whole = all_whole and cov_type != "sampling"
+        counts = whole and not rule.takes_trials
+        return cls(whole, counts, not counts and rule.takes_precisions)
+
+
 class _Classical(NamedTuple):
     """What follows from the information. Its terms are those of the summary."""
 
     sums: Array  # the fields of `_Sums`
+    all_whole: bool  # of the weights
     n_parameters: int
     dispersion: float
     matrix: Array  # the covariance; for a sandwich, how far a unit of score moves each term
@@ -79,24 +90,23 @@ class _Sandwich(NamedTuple):
 
 
 def estimate_covariance(
-    cov_type: str, n_agents: int, problem: Problem, x: Array, clusters: Clusters = Clusters.SITES
+    cov_type: str, n_agents: int, problem: Problem, x: Array, clusters: Clusters, shared: bool
 ) -> Steps[Covariance]:
+    """If x is not `shared`, the estimate is the agents' mean."""
     costs, coordinates = problem.costs, problem.coordinates
     assert isinstance(costs, LinearCosts) and isinstance(coordinates, LinearCoordinates)
     loss, rule, robust = costs.loss, costs.loss.covariance_rule, cov_type != "nonrobust"
-    mean, whole_weights = yield from _agree_on_estimate(costs, x, n_agents)
-    whole = bool(whole_weights) and cov_type != "sampling"
-    counts = whole and not rule.takes_trials
+    mean = x[0] if shared else (yield from decide_array(x, lambda summed: summed / n_agents))
+    x = np.broadcast_to(mean, x.shape)
+    yield from make_ready(costs, mean, Curvature.FULL)
+    combine = partial(_classical, costs, coordinates, mean, n_agents, cov_type)
+    found = yield from decide(_local_information(costs, x, robust), combine, _Classical)
+    whole, counts, precisions = _Weights.of(bool(found.all_whole), cov_type, rule)
     if not (whole or robust or rule.takes_precisions):
         raise InputError(
             "The weights are not all whole numbers, so they are no counts of rows, and "
             "cov_type='nonrobust' does not hold for them in this model. Use cov_type='HC0'."
         )
-    x, precisions = np.broadcast_to(mean, x.shape), not counts and rule.takes_precisions
-    yield from make_ready(costs, mean, Curvature.FULL)
-    combine = partial(_classical, costs, coordinates, mean, n_agents, robust, precisions)
-    parts = _local_information(costs, x, robust, counts, precisions)
-    found = yield from decide(parts, combine, _Classical)
     sums, dispersion = _Sums(*found.sums.tolist()), found.dispersion * loss.objective_unit
     matrix, unreplicated = found.matrix, np.zeros(len(found.matrix), bool)
     residual_df = _spare(sums.n_rows, found.n_parameters)
@@ -143,20 +153,11 @@ def estimate_covariance(
     )
 
 
-def _agree_on_estimate(costs: LinearCosts, x: Array, n_agents: int) -> Steps[_Estimate]:
-    def count_fractions(block: Block) -> list[Array]:
-        # A count that was worked out, as 30 × 0.1 is, may be off in its last digit.
-        weights = block.weights
-        return [np.sum(np.abs(weights - weights.round()) > ROUNDING * weights, axis=1)]
+def _local_information(costs: LinearCosts, x: Array, robust: bool) -> Array:
+    """Each agent's sums by row, the rule's statistics, its Gram matrix and its information.
 
-    parts = np.column_stack([x, costs.design.sum_by_agent(count_fractions, ())[0] > 0])
-    return decide(parts, lambda sums: _Estimate(sums[:-1] / n_agents, sums[-1] < 0.5), _Estimate)
-
-
-def _local_information(
-    costs: LinearCosts, x: Array, robust: bool, counts: bool, precisions: bool
-) -> Array:
-    """Each agent's `_Sums`, the rule's statistics, its Gram matrix and its information."""
+    Nobody knows yet whether all weights are whole, so two of the sums are made both ways.
+    """
     loss, rule, design = costs.loss, costs.loss.covariance_rule, costs.design
 
     def bread(derivatives: Derivatives) -> Derivatives:
@@ -166,8 +167,12 @@ def _local_information(
     def terms(block: Block) -> list[Array]:
         derivatives, weights, once = costs.derivatives(block, x), block.weights, block.weights > 0
         value, normaliser = weights * derivatives.value, weights * derivatives.normaliser
-        constant = loss.likelihood_constant(block.targets, 1.0 * once if precisions else weights)
-        by_row = [weights if counts else once, weights, value - normaliser, constant - normaliser]
+        constant = unweighted = loss.likelihood_constant(block.targets, weights) - normaliser
+        if rule.takes_precisions and (weights != once).any():
+            unweighted = loss.likelihood_constant(block.targets, 1.0 * once) - normaliser
+        # A count that was worked out, as 30 × 0.1 is, may be off in its last digit.
+        fractions = np.abs(weights - weights.round()) > ROUNDING * weights
+        by_row = [fractions, once, weights, value - normaliser, constant, unweighted]
         by_row += [weights * each for each in rule.statistics(derivatives)]
         return [
             np.sum(by_row, axis=2).T,
@@ -175,11 +180,11 @@ def _local_information(
             costs.matrix(block, bread(derivatives)),
         ]
 
-    shapes = (4 + rule.n_statistics,), (design.n_columns,) * 2, (costs.size,) * 2
+    shapes = (N_SUMS + rule.n_statistics,), (design.n_columns,) * 2, (costs.size,) * 2
     sums, *matrices = design.sum_by_agent(terms, *shapes)
     if isinstance(costs, ProfiledCosts):
         take_off(matrices[1], costs.absorbed(lambda block: bread(costs.derivatives(block, x))))
-    return np.column_stack([sums[:, 0] > 0, sums, *map(pack, matrices)])
+    return np.column_stack([sums[:, 1] > 0, sums[:, 0] > 0, sums[:, 1:], *map(pack, matrices)])
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -188,14 +193,17 @@ def _classical(
     coordinates: LinearCoordinates,
     x: Array,
     n_agents: int,
-    robust: bool,
-    precisions: bool,
+    cov_type: str,
     summed: Array,
 ) -> _Classical:
     loss, rule, width = costs.loss, costs.loss.covariance_rule, costs.design.n_columns
-    lengths = [len(_Sums._fields), rule.n_statistics, width * (width + 1) // 2]
+    lengths = [1 + N_SUMS, rule.n_statistics, width * (width + 1) // 2]
     first, statistics, gram, information = np.split(summed, np.cumsum(lengths))
-    sums, gram, information = _Sums(*first), unpack(gram, width), unpack(information, costs.size)
+    n_holders, fractions, n_rows, weight, value, constant, unweighted = first
+    _, counts, precisions = _Weights.of(all_whole := bool(fractions < 0.5), cov_type, rule)
+    constant, robust = unweighted if precisions else constant, cov_type != "nonrobust"
+    sums = _Sums(n_holders, weight if counts else n_rows, weight, value, constant)
+    gram, information = unpack(gram, width), unpack(information, costs.size)
     means = statistics / (sums.n_rows if precisions else sums.weight)
     information *= 1.0 if robust else rule.information_factor(means)
     ridge = costs.regularizer.matrix * n_agents
@@ -233,7 +241,8 @@ def _classical(
     scaled, factor = jacobian / unit_diagonal(penalised), jacobian @ half
     in_flat = np.linalg.norm(scaled @ flat, axis=1)
     return _Classical(
-        sums=first,
+        sums=np.array(sums),
+        all_whole=all_whole,
         n_parameters=n_parameters,
         dispersion=dispersion,
         matrix=factor @ half.T if robust else factor @ factor.T * dispersion,

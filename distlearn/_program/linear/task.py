@@ -268,8 +268,9 @@ class LinearTask(Task):
         if self.formula is not None and self.formula.cluster is not None:
             clusters = Clusters.WITHIN_SITES if self.real_sites else Clusters.ACROSS_AGENTS
         if self.cov_type is not None:
+            assert isinstance(problem.check, LinearCheck)
             covariance = yield from estimate_covariance(
-                self.cov_type, batch.n_agents, problem, x, clusters
+                self.cov_type, batch.n_agents, problem, x, clusters, problem.check.shares_x
             )
         if isinstance(problem.costs, CoxCosts):
             assert isinstance(problem.coordinates, LinearCoordinates)

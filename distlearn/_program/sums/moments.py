@@ -1,4 +1,4 @@
-"""Agree on the columns' means and variances, by two plain sums, and choose their scales."""
+"""Agree on the columns' means and variances, by one or two plain sums, and choose their scales."""
 
 from collections.abc import Hashable, Sequence
 from itertools import compress
@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distlearn._network.steps import Steps, decide, total
+from distlearn._network.steps import Steps, decide
 from distlearn._rows.rows import NO_WEIGHT, Moments
 from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError, list_names
 
 # A spread below both is rounding. The second spares whole numbers, which are exact on any offset.
 RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-15, 1e-6
+# Raw squares lose three digits of a variance that is this share of the squared mean. With a smaller
+# one, the squares are summed again about the mean.
+LEAST_VARIANCE = 1e-3
 CANCELLED = 1e-9  # A variance below this share of the mean square is the rounding of the sums.
 
 
@@ -45,20 +48,30 @@ def moments_of(values: Array, weights: Array) -> Moments:
 
 
 def agree_on_moments(own: list[Moments]) -> Steps[ColumnMoments]:
-    """The corrected two-pass algorithm (Chan, Golub and LeVeque, "Algorithms for computing the
-    sample variance"). Each agent reads its rows once, and moves its own moments to the pooled mean.
+    """A second sum is the corrected two-pass algorithm (Chan, Golub and LeVeque, "Algorithms for
+    computing the sample variance"). Each agent reads its rows once, and moves its own moments.
     """
     weights = np.array([[each.weight] for each in own])
     means = np.array([each.mean for each in own])
+    own_squares = np.array([each.squares for each in own])
     with np.errstate(all="ignore"):  # `choose_scales` looks for overflow.
-        parts = np.hstack([weights, weights * means])
-    summed = yield from total(parts)
-    if not (weight := summed[0]) > 0:
+        parts = np.hstack([weights, weights * means, own_squares + weights * means**2])
+
+    @np.errstate(all="ignore")
+    def estimate(summed: Array) -> ColumnMoments:
+        mean, square = summed[1:].reshape(2, -1) / summed[0]
+        variance = square - mean**2
+        resolved = (variance >= LEAST_VARIANCE * mean**2).all() and np.isfinite(variance).all()
+        return ColumnMoments(summed[0], mean, variance if resolved else np.empty(0))
+
+    weight, guess, variance = first = yield from decide(parts, estimate, ColumnMoments)
+    if not weight > 0:
         raise InputError(NO_WEIGHT)
+    if len(variance) == len(guess):
+        return first
     with np.errstate(all="ignore"):
-        guess = summed[1:] / weight
         gaps = np.where(weights > 0, means - guess, 0)
-        squares = np.array([each.squares for each in own]) + weights * gaps**2
+        squares = own_squares + weights * gaps**2
         parts = np.stack([weights * gaps, squares], axis=1)
 
     @np.errstate(all="ignore")

@@ -148,8 +148,8 @@ class OpenRequest:
     def _answer(self, link: Link, locked: ExitStack) -> Answer:
         site, table, asked, request = self.site, self._table, self._asked, self._asked.request
         held = Site(data := self._data(), site.policy).read(request)
-        policy, tables = self._take_turn(link, locked)
-        account = link.run(site.ledger.agree(table, tables))
+        policy, tables, states = self._take_turn(link, locked)
+        account = link.run(site.ledger.agree(table, tables, states))
         link.run(replay(site.ledger, account, table, policy))
         self._turn = Turn(site.ledger, account, policy, asked.words, self._plan.allow, locked.close)
         gate = StudyGate(asked.disclosure, policy, site.policy, self._turn, asked.row_sets(tables))
@@ -174,8 +174,8 @@ class OpenRequest:
         rows = RawRows(frame, None, None)
         return SiteData([rows], name=table.site, draws=table.records.draws, people=table.people)
 
-    def _take_turn(self, link: Link, locked: ExitStack) -> tuple[Policy, Tables]:
-        """Wait for the ledger, and agree on the strictest thresholds and the tables' versions.
+    def _take_turn(self, link: Link, locked: ExitStack) -> tuple[Policy, Tables, set[str]]:
+        """Wait for the ledger, and compare thresholds, tables' versions and ledgers' states.
 
         The first site waits before it offers its own, and the others after they have heard it. So
         all sites take the requests in that site's order, and none can wait for another for good.
@@ -192,18 +192,24 @@ class OpenRequest:
         # Each site opens its own seal, and an analyst could have sent those of different models.
         models = [(each.digest(), each.trained) for each in self._asked.request.models]
         digest, version = hashlib.sha256(encode(models)).hexdigest(), self._table.records.version
-        mine = [site.name, version, digest, own.min_rows, own.min_cell, own.max_leverage]
+        state = site.ledger.state(self._table)
+        mine = [site.name, version, digest, state, own.min_rows, own.min_cell, own.max_leverage]
         # A site's own thresholds hold even if the reply leaves them out.
         heard = [*map(json.loads, link.run(union([[json.dumps(mine)]]))), mine]
         if not first:
             lock()
         site.refusals.check()
-        names, versions, digests, min_rows, min_cell, leverage = zip(*heard, strict=True)
+        names, versions, digests, offered, min_rows, min_cell, leverage = zip(*heard, strict=True)
         if len(set(digests)) > 1:
             raise RefusalError(signatures.NOT_OURS)
+        # Only the first site held its lock, so an earlier request may have been under way.
+        if len(states := set(offered)) > 1:
+            states = set(link.run(union([[site.ledger.state(self._table)]])))
+        elif site.ledger.state(self._table) != state:
+            raise SiteError("An earlier request reached its ledger and not the others. Try again.")
         by_site = dict(zip(names, versions, strict=True))
         tables = tuple((name, by_site[name]) for name in site.study.sites)
-        return Policy(max(min_rows), max(min_cell), site.study, min(leverage)), tables
+        return Policy(max(min_rows), max(min_cell), site.study, min(leverage)), tables, states
 
     def _count_refusal(self, error: Exception) -> None:
         folds = self._asked.request.rows.some_folds
