@@ -104,8 +104,7 @@ class FitRequest(Request, frozen=True, kw_only=True):
         assert isinstance(plan.task, LinearTask)
         protocol = None
         if plan.protocol is not None:
-            name = next(name for name, kind in PROTOCOLS.items() if type(plan.protocol) is kind)
-            protocol = Registered(name=name, parameters=asdict(plan.protocol))
+            protocol = Registered(name=str(plan.averaging), parameters=asdict(plan.protocol))
         return cls(
             rows=rows or RowSpec(),
             task=replace(plan.task, some_folds=bool(rows and rows.folds)),

@@ -19,7 +19,7 @@ from distlearn._sites.table.schema import Schema
 from distlearn._sites.table.strays import check_bad_rows, check_notes, rows_with_bad_labels
 from distlearn._sites.table.totals import HELD_ROWS, Held, labelled_row, summary_row
 
-CHUNK_CELLS = 2**15
+CHUNK_CELLS = 2**16
 
 _NO_SUMMARY = (
     "Remove it and any like it, since a table holds records only. If it is a record, move it to "

@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -19,11 +20,12 @@ from distlearn._sites.table.schema import Level
 _TIME = re.compile(r"(t|,? |:)\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
 _TIMED = re.compile(r"([\d./-]{6,10})[T ]\d\d?:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?", re.ASCII)
 _GAP = re.compile(r"[-./, ]+")
-# The formats for each shape of text. A year of two digits has none, as its century is not known.
+# The usual shapes are read without `strptime`, which takes ten times as long. A year of two digits
+# has no shape, as its century is not known.
+_YEAR_FIRST = re.compile(r"(\d{4}) (\d\d?) (\d\d?)", re.ASCII)
+_YEAR_LAST = re.compile(r"(\d\d?) (\d\d?) (\d{4})", re.ASCII)
 _FORMATS = {
-    r"\d{4} \d\d? \d\d?": ["%Y %m %d"],
     r"\d{8}": ["%Y%m%d"],
-    r"\d\d? \d\d? \d{4}": ["%d %m %Y", "%m %d %Y"],
     r"\d\d? [a-z]+ \d{4}": ["%d %b %Y", "%d %B %Y"],
     r"[a-z]+ \d\d? \d{4}": ["%b %d %Y", "%B %d %Y"],
     r"\d\d?[a-z]{3}\d{4}": ["%d%b%Y"],
@@ -43,8 +45,21 @@ def _parse(text: str, date_format: str) -> date | None:
 def _readings(text: str) -> dict[str, date]:
     """The day under each format with which `text`, folded and with no time, is a date."""
     text = _GAP.sub(" ", text)
+    if first := _YEAR_FIRST.fullmatch(text):
+        return _valid({"%Y %m %d": first.group(1, 2, 3)})
+    if last := _YEAR_LAST.fullmatch(text):
+        return _valid({_DAY_FIRST: last.group(3, 2, 1), _MONTH_FIRST: last.group(3, 1, 2)})
     formats = next((each for shape, each in _FORMATS.items() if re.fullmatch(shape, text)), [])
     return {each: day for each in formats if (day := _parse(text, each))}
+
+
+def _valid(readings: dict[str, tuple[str, ...]]) -> dict[str, date]:
+    """Those years, months and days that exist."""
+    found = {}
+    for date_format, numbers in readings.items():
+        with suppress(ValueError):
+            found[date_format] = date(*map(int, numbers))
+    return found
 
 
 class _Day(NamedTuple):

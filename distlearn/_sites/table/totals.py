@@ -253,7 +253,12 @@ def _subtotals(column: np.ndarray) -> Iterator[int]:
     unit, start, at, carried, n_found = _unit(column[:_SAMPLE]), 0, 0, 0.0, 0
     while at < len(column) and n_found < MOST_ROWS:
         piece = column[at : at + _STEP]
-        sums = np.cumsum(np.append(carried, np.where(np.isnan(piece), 0, piece)))
+        known = np.where(np.isnan(piece), 0, piece)
+        # A sum that is already far beyond these values, and only grows with them, matches none.
+        if known.min() >= 0 and carried > 2 * known.max():
+            at, carried = at + _STEP, carried + known.sum()
+            continue
+        sums = np.cumsum(np.append(carried, known))
         near = np.flatnonzero(abs(piece - sums[:-1]) < 2e-3 * abs(piece))
         counts = near + at - start
         near = near[

@@ -29,10 +29,12 @@ class Rows:
         starts, stops = np.append(0, marks[:-1] + 1), marks.copy()
         line_ends = np.flatnonzero(data[marks] != ord(separator))
         stops[line_ends] -= (data[marks[line_ends] - 1] == _CR) & (data[marks[line_ends]] == _LF)
-        if len(padded := np.flatnonzero(data[starts] == _SPACE)):
+        if b" " in text and len(padded := np.flatnonzero(data[starts] == _SPACE)):
             after = np.flatnonzero((data[:-1] == _SPACE) & (data[1:] != _SPACE)) + 1
             starts[padded] = after[np.searchsorted(after, starts[padded])]
-        inside, misquoted, doubled = _unquote(data, marks, starts, stops)
+        inside, misquoted, doubled = np.zeros(len(marks), bool), marks[:0], marks[:0]
+        if b'"' in text:
+            inside, misquoted, doubled = _unquote(data, marks, starts, stops)
         data[marks[~inside]] = _SPACE
         joined, ending = np.flatnonzero(inside), np.flatnonzero(~inside[line_ends])
         # Where each row starts, in lines, bytes and cells, and where the last ends.
@@ -47,7 +49,9 @@ class Rows:
         self.widths = np.diff(self._firsts)
         self.filled = self.filled_after(0)
         bounds = np.minimum(self.starts, len(text), dtype=np.int32)
-        self.lengths = np.asarray(pc.utf8_length(self._spans(bounds)))
+        self.lengths = np.diff(bounds)
+        if not text.isascii():
+            self.lengths = np.asarray(pc.utf8_length(self._spans(bounds)))
         self.long = self.lengths > MAX_ROW_CHARACTERS
         # These rows may break a rule, which only a closer look can tell.
         self.doubtful = self.long | (np.diff(self.lines) > 1)
