@@ -73,7 +73,8 @@ class SurvivalCurves(SiteSequence):
         if not (table[counts := ["at_risk", "events"]] % 1).any(axis=None):
             table[counts] = table[counts].astype(int)
         logrank = {"statistic": statistic, "df": int(df), "pvalue": float(chdtrc(df, statistic))}
-        table.attrs.update(logrank=logrank, exact=exact, rounded=rounded)
+        by = ", ".join(dict.fromkeys(each.column for each in parsed.factors))
+        table.attrs.update(logrank=logrank, exact=exact, rounded=rounded, by=by)
         return table
 
 

@@ -195,3 +195,29 @@ def test_the_plot_has_the_numbers_at_risk(min_cell):
     assert [each.get_text() for each in ax.texts[:-1]] == expected and len(expected) > 9
     with pytest.raises(ValueError, match="kaplan_meier"):
         plot_survival(rows)
+
+
+@pytest.mark.parametrize("min_cell", [1, 5])
+def test_robust_limits_take_a_persons_rows_together(tmp_path, min_cell):
+    """A copy of each row adds no information, if it is the same person's."""
+    once, formula = ROWS.assign(patient=range(len(ROWS))), "Surv(years, died) ~ sex + weights(w)"
+    people, tables = {"id": "patient", "repeated": True}, []
+    for rows in once, pd.concat([once, once]):
+        study = rehearsal(tmp_path / str(len(rows)), rows, study=people, min_cell=min_cell)
+        tables.append(study.kaplan_meier(formula))
+    shown = ["time", "survival", "ci_low", "ci_high"]
+    assert_allclose(tables[1][shown], tables[0][shown], atol=1e-9 if min_cell == 1 else 0.06)
+    tests = [each.attrs["logrank"]["statistic"] for each in tables]
+    assert tests[1] == pytest.approx(tests[0], rel=1e-9 if min_cell == 1 else 0.1)
+
+
+def test_splitting_a_persons_time_at_risk_changes_no_robust_limit(tmp_path):
+    whole, formula = ROWS.assign(patient=range(len(ROWS)), entry=0.0), "Surv(entry, years, died)"
+    middle, tables = whole.years / 2, []
+    halves = pd.concat([whole.assign(years=middle, died=0), whole.assign(entry=middle)])
+    for rows in whole, halves:
+        settings = {"study": {"id": "patient", "repeated": True}, "min_cell": 1}
+        study = rehearsal(tmp_path / str(len(rows)), rows, **settings)
+        tables.append(study.kaplan_meier(f"{formula} ~ sex + weights(w)", times=[0.2, 0.5, 1]))
+    assert_allclose(*(each[["survival", "ci_low", "ci_high"]] for each in tables))
+    assert_allclose(*(each.attrs["logrank"]["statistic"] for each in tables))

@@ -128,6 +128,7 @@ class KaplanMeierJob(PooledJob[KaplanMeierRequest, HeldRows]):
         else:
             edges, tested, rounded = yield from self._choose_edges(fine, weight != self.n_rows)
         table = LifeTable.of(rows, len(self._groups), edges, None if rounded else fine[0] * late)
+        table = table._replace(people=self.held[0].used.whose)
         (at_risk, events), curves = yield from table.curves(robust)
         values = np.ones((len(COLUMNS), len(self._groups), len(edges) + 1))
         values[0], values[2] = np.r_[0, as_written(edges)], np.pad(events, [(0, 0), (1, 0)])

@@ -25,6 +25,7 @@ class LifeTable(NamedTuple):
     entry: Array
     exit: Array
     events: Array  # 1 for those that come by the last edge
+    people: Array | None = None  # each row's person, at a site that runs alone
 
     @classmethod
     def of(cls, rows: TimedRows, n_groups: int, edges: Array, origin: float | None) -> "LifeTable":
@@ -58,9 +59,8 @@ class LifeTable(NamedTuple):
         entry, exits = (np.interp(rows.y[at], knots, range(width + 1)) for at in ("start", "stop"))
         shifts = (counts + 1) / 2 / counts.clip(1) - np.interp(means, knots, range(width + 1))
         exits[dying] = steps + (exits[dying] + shifts[steps]).clip(1e-6, 1)
-        return LifeTable(
-            rows, (self.shape[0], width + 1), entry.clip(max=exits), exits, 1.0 * dying
-        )
+        shape, entry = (self.shape[0], width + 1), entry.clip(max=exits)
+        return self._replace(shape=shape, entry=entry, exit=exits, events=1.0 * dying)
 
     def by_place(self, places: Array, amounts: Array) -> Array:
         """Each agent's sums by group, at the first place that is not before each row's."""
@@ -129,20 +129,31 @@ class LifeTable(NamedTuple):
         residuals += np.column_stack([self._while_at_risk(hazards * each) for each in shares])
         residuals -= own * self._while_at_risk(hazards)[:, None]
         residuals *= rows.weights[:, None]
-        by_agent = (residuals[rows.owners == agent] for agent in range(rows.n_agents))
+        by_agent = [residuals[rows.owners == agent] for agent in range(rows.n_agents)]
+        if self.people is not None:
+            by_agent = [np.column_stack([np.bincount(self.people, each) for each in residuals.T])]
         return (yield from decide_array(np.array([each.T @ each for each in by_agent]), test))
 
     def _while_at_risk(self, by_step: Array) -> Array:
         return _until(self.exit, by_step) - _until(self.entry, by_step)
 
     def _squared_influences(self, falls: Array, influence: Array) -> Array:
-        """Each agent's sum of the squares of how far its rows move the log of the survival."""
+        """Each agent's sum of the squares of how far its people move the log of the survival."""
         groups, squares, steps = self.rows.strata, self.rows.weights**2, falls * influence
         # With the groups' steps in one run, a group's sums are all off by the same amount.
         before, after = (_until(at + groups * steps.shape[1], steps) for at in self[2:4])
         final = self.events * influence[groups, np.ceil(self.exit).astype(int) - 1] + before - after
-        done = self.by_place(self.exit, squares * final**2).cumsum(axis=2)[..., 1:]
         now = np.cumsum(steps).reshape(steps.shape)
+        if self.people is not None:  # The moves of one person's rows are added, and then squared.
+            pairs, whose = np.unique(self.people * len(now) + groups, return_inverse=True)
+            done = np.zeros((1, *now.shape))
+            for step, reached in enumerate(now.T, 1):
+                so_far = (before - reached[groups]) * (self.entry <= step)
+                moves = self.rows.weights * np.where(self.exit <= step, final, so_far)
+                own = np.bincount(whose, moves) ** 2
+                done[0, :, step - 1] = np.bincount(pairs % len(now), own, len(now))
+            return done
+        done = self.by_place(self.exit, squares * final**2).cumsum(axis=2)[..., 1:]
         for power, factor in enumerate([now**2, -2 * now, 1]):
             came, went = (self.by_place(at, squares * before**power) for at in self[2:4])
             done += factor * (came - went).cumsum(axis=2)[..., 1:]
