@@ -17,6 +17,7 @@ from distlearn._comparison.tuning import N_DRAWS, names_to_tune, tuned
 from distlearn._estimators.base import DistributedLinearModel
 from distlearn._program.fit.choice import read_backend
 from distlearn._utils.checks import CannotServe, check_count, check_flag, check_number
+from distlearn._utils.text import escape
 from distlearn.backends._base import Backend
 
 Backends = Sequence[str | Backend] | Mapping[Hashable, str | Backend]
@@ -141,7 +142,7 @@ def compare_backends(
             ]
             for label, trial in _results(trials, entries, n_jobs):
                 entries[label].trials.append(trial)
-                bar.set_postfix_str(_printable(label), refresh=False)
+                bar.set_postfix_str(escape(str(label)), refresh=False)
                 bar.update()
     return Comparison(entries, n_trials=n_trials, tune=bool(names), scored=test is not None)
 
@@ -226,10 +227,6 @@ def _show_tuning(
 ) -> Measured:
     if bar is not None:  # Another process cannot draw it.
         trying = ", ".join(f"{name}={getattr(backend, name):g}" for name in names)
-        bar.set_postfix_str(f"tuning {_printable(label)}: {trying}", refresh=False)
+        bar.set_postfix_str(f"tuning {escape(str(label))}: {trying}", refresh=False)
         bar.update(0)
     return run(backend, max_rounds=max_rounds)
-
-
-def _printable(label: Hashable) -> str:
-    return "".join(each if each.isprintable() else " " for each in str(label))

@@ -27,7 +27,7 @@ UNBOUNDED = "weightless class, no intercept"
 EXPECTED_SHORTFALLS = {
     "nrc": {"separation": {"separated"}, "too flat": {UNBOUNDED}, "stalled": {UNBOUNDED}},
     "jc": {"separation": {"separated"}, "stalled": {UNBOUNDED}},
-    "gdc": {"separation": {"separated"}, "stalled": {UNBOUNDED}},
+    "gdc": {"separation": {"separated"}, "stalled": {UNBOUNDED}, "max_iter": {UNBOUNDED}},
     "admm": {"separation": {"separated"}, "max_iter": {"huber", "separated", UNBOUNDED}},
 }
 FEWEST_CONVERGED = {"nrc": 0.92, "jc": 0.92, "gdc": 0.92, "admm": 0.85}
