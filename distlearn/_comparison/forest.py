@@ -116,7 +116,13 @@ def _draw(ax: Any, values: np.ndarray, labels: list[str], exponentiate: bool) ->
     known &= (values > 0).all(axis=1) | (not exponentiate)
     estimate, low, high = values[known].T
     ax.axvline(float(exponentiate), color="0.6", linewidth=1, linestyle="--")
-    ax.errorbar(estimate, places[known], xerr=[estimate - low, high - estimate], fmt="s", capsize=3)
+    ax.errorbar(
+        estimate,
+        places[known],
+        xerr=np.array([estimate - low, high - estimate]),
+        fmt="s",
+        capsize=3,
+    )
     if exponentiate:
         ax.set_xscale("log")
         mark_ratios(ax.xaxis, ax.get_xlim())

@@ -21,7 +21,7 @@ from distlearn._program.linear.task import LinearTask
 from distlearn._program.reports.metrics import METRICS
 from distlearn._program.search.task import MAX_VALUES
 from distlearn._utils.arrays import Array
-from distlearn._utils.checks import check_choice, check_number, list_names
+from distlearn._utils.checks import check_number, list_names
 from distlearn.backends._base import StopReason
 
 
@@ -89,6 +89,7 @@ class Searching(DistributedLinearModel):
         notices = super()._adopt(attempt._replace(plan=plan))
         if values is not None:
             self._adopt_path(found, len(values))
+            notices += self._ties(found, values)
         if (failed := found.reasons != StopReason.CONVERGED).any():
             reason = StopReason(found.reasons[failed][0])
             result = replace(attempt.run.result, stop_reason=reason, findings=Findings())
@@ -101,6 +102,20 @@ class Searching(DistributedLinearModel):
             )
             notices.append((message, ConvergenceWarning))
         return notices
+
+    def _ties(self, found: Searched, values: Array) -> list[tuple[str, type[Warning]]]:
+        """Only a study hides the path, and only there does rounding make scores tie."""
+        assert found.scores is not None
+        metric, means = self._metric(), found.scores.mean(axis=0)
+        tied = values[np.isclose(means, means[found.best], rtol=1e-12, atol=0)]
+        if found.x is not None or metric is None or METRICS[metric].mean_loss or len(tied) < 2:
+            return []
+        message = (
+            f"A study rounds the {metric} of each fold, and {len(tied)} values of {self._searched} "
+            f"from {tied.min():.3g} to {tied.max():.3g} tie for the best. To choose among them, "
+            'use scoring="neg_log_loss".'
+        )
+        return [(message, UserWarning)]
 
     def _adopt_path(self, found: Searched, n_values: int) -> None:
         self.scores_, self.coef_path_ = found.scores, np.full((n_values, *self.coef_.shape), np.nan)
@@ -140,7 +155,7 @@ class DistributedLogisticRegressionCV(Searching, DistributedLogisticRegression):
     C_ : float
     Cs_ : ndarray of shape (n_values,)
     scores_ : ndarray of shape (n_folds, n_values)
-        A study rounds mean losses.
+        A study rounds them, but chooses by the exact ones if they are mean losses.
     coef_path_ : ndarray of shape (n_values, *coef_.shape)
         The fits on all rows. In a study all but the chosen one are NaN.
     classes_, coef_, intercept_, log_likelihood_, aic_, bic_
@@ -171,8 +186,11 @@ class DistributedLogisticRegressionCV(Searching, DistributedLogisticRegression):
 
     def _metric(self) -> str:
         name = self.scoring.name if isinstance(self.scoring, PooledScorer) else self.scoring
-        pooled = (key for key, each in METRICS.items() if each.pooled and "classes" in each.needs)
-        check_choice(name, "scoring (for any other, use GridSearchCV)", list(pooled))
+        pooled = [key for key, each in METRICS.items() if each.pooled and "classes" in each.needs]
+        if name not in pooled:
+            raise ValueError(
+                f"Unknown scoring {name!r}. Use one of {pooled}, or for any other GridSearchCV."
+            )
         return str(name)
 
 
@@ -207,8 +225,9 @@ class DistributedGLMCV(Searching, DistributedGLM):  # type: ignore[misc]
     alpha_ : float
     alphas_ : ndarray of shape (n_values,)
     scores_ : ndarray of shape (n_folds, n_values)
-        The mean deviance with its sign turned, so that higher is better. A study rounds it. For
-        ``"negative_binomial"``, a fold's are all at the theta of its least penalised fit.
+        The mean deviance with its sign turned, so that higher is better. A study rounds it, but
+        chooses by the exact one. For ``"negative_binomial"``, a fold's are all at the theta of its
+        least penalised fit.
     coef_path_ : ndarray of shape (n_values, n_features)
         The fits on all rows. In a study all but the chosen one are NaN.
     coef_, intercept_, theta_, deviance_, dispersion_, log_likelihood_, aic_, bic_

@@ -331,7 +331,7 @@ def test_levels_and_names_stay_text():
         for text in repr(each), each.to_string(), each._repr_html_():
             assert "\x1b" not in text and "\u202e" not in text
             assert r"v\x1b[2J\u202e" in text and "$5 to $10" in text
-        assert "mathjax_ignore" in text and "<b>" not in text
+        assert "tex2jax_ignore" in text and "<b>" not in text
     assert f"v{wipe}" in tables[2].index and f"v{wipe}" in set(tables[3]["level"])
 
 

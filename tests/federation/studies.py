@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from string import ascii_lowercase
 
 import numpy as np
@@ -82,7 +83,9 @@ def rehearse(folder, tables=None, *, columns=COLUMNS, min_rows=10, min_cell=5, *
 
 def rehearse_as(files):
     """A rehearsal on a study's tables that deals the folds as its sites do."""
-    tables = {name: pd.read_csv(files.folder / f"{name}.csv") for name in files.sites}
+    # The folds depend on every bit of a record, and older pandas parsers lose the last.
+    read = partial(pd.read_csv, engine="pyarrow")
+    tables = {name: read(files.folder / f"{name}.csv") for name in files.sites}
     federation = Federation.from_tables(tables, study=files.study)
     for name, site in federation._selection.session._engine._sites.items():
         own = read_site(files.site(name))

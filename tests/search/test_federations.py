@@ -1,10 +1,12 @@
 """A search on a federation is one request, and a study holds it to the rules of its parts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
 from distlearn import DistributedGLM as GLM
 from distlearn import DistributedGLMCV as GLMCV
@@ -15,7 +17,7 @@ from distlearn._program.search import task
 from tests.federation.studies import TABLES, connect, rehearse, rehearse_as, write_study
 from tests.makers import clinics
 from tests.oracles import error
-from tests.search.test_in_memory import ALPHAS, CS, assert_chooses_alike
+from tests.search.test_in_memory import ALPHAS, CS, assert_chooses_alike, grid_scores
 from tests.sites.studies import InThreads
 
 ILL = {"formula": "ill ~ ns(age, df=2) + dose + pain", "missing": "impute", "standardize": True}
@@ -46,8 +48,46 @@ def test_a_study_rounds_deviances_and_charges_only_the_refit(tmp_path):
     assert [each.charges for each in ledger(federation)] == [each.charges for each in ledger(other)]
     scoring = scorer("neg_mean_squared_error")
     search = GridSearchCV(GLM(**STAY), {"alpha": ALPHAS}, cv=3, scoring=scoring)
-    assert_chooses_alike(model, search.fit(federation.folds(3)), 0)
+    assert_array_equal(model.scores_, grid_scores(search.fit(federation.folds(3))))
     assert_array_equal(model.scores_, model.scores_.round(1))
+
+
+def weak_study(folder):
+    """A rehearsal whose signal is as small as its scores' rounding, with its rows and folds."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(600, 6)), columns=[*"abcde", "stay"])
+    table["stay"] += 0.2 * table.a
+    table["ill"] = (table.stay > 0).astype(int)
+    columns = dict.fromkeys(table, "number") | {"ill": [0, 1]}
+    federation = rehearse(folder, [table[:200], table[200:400], table[400:]], columns=columns)
+    sites = federation._selection.session._engine._sites.values()
+    folds = np.concatenate([site.current()[1].records.draws % 3 for site in sites])
+    return federation, table, PredefinedSplit(folds)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("scoring", ["neg_mean_squared_error", "neg_log_loss"])
+def test_a_study_chooses_as_the_pooled_rows_do_where_rounded_losses_tie(tmp_path, scoring, order):
+    federation, table, folds = weak_study(tmp_path)
+    values = np.geomspace(1e-3, 1, 13)[::order]
+    if scoring == "neg_mean_squared_error":
+        outcome, name, peer = "stay", "alpha", Lasso(tol=1e-12)
+        model = GLMCV(alphas=values, l1_ratio=1)
+    else:
+        outcome, name, peer = "ill", "C", LogisticRegression(solver="newton-cholesky", tol=1e-12)
+        model = LogisticCV(Cs=values, scoring=scoring)
+    model.set_params(formula=f"{outcome} ~ a + b + c + d + e", cv=3).fit(federation)
+    search = GridSearchCV(peer, {name: values}, cv=folds, scoring=scoring)
+    search.fit(table[[*"abcde"]], table[outcome])
+    assert getattr(model, f"{name}_") == search.best_params_[name]
+    assert model.scores_.mean(axis=0).argmax() != search.best_index_
+    assert_array_equal(model.scores_, model.scores_.round(3))
+
+
+def test_a_tie_of_rounded_counts_warns(tmp_path):
+    model = LogisticCV(formula="ill ~ a + b", Cs=[10, 100], cv=3, scoring="accuracy")
+    with pytest.warns(UserWarning, match="2 values of C from 10 to 100 tie"):
+        assert model.fit(weak_study(tmp_path)[0]).C_ == 10
 
 
 def test_a_split_is_refused_as_its_sealed_fit_is_and_nothing_is_charged(tmp_path):

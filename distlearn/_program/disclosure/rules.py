@@ -187,7 +187,7 @@ def check_rows_asked(study: Study, rows: RowSpec, for_scores: bool = False) -> N
     if rows.folds is not None and rows.folds.n != study.folds:
         raise RefusalError(
             f"The sites deal the study's folds = {study.folds} once, since other splits could "
-            f"single out rows. Use federation.folds({study.folds})."
+            f"single out rows. Use federation.folds({study.folds}), and cv={study.folds}."
         )
 
 

@@ -48,6 +48,7 @@ class Scored:
         self.rounded_for, self.on_folds, self.study = rounded_for, on_folds, study
         self.predictor, self.weights = model.predictor(), [each.weights for each in held]
         self.warnings: list[str] = []
+        self.unrounded = np.nan  # the last mean loss, which is never shown
 
     def mean_error(self, error: RowLoss) -> Steps[Array]:
         """The mean of `error(y, predicted)`."""
@@ -158,8 +159,8 @@ class Scored:
         return np.array([round_mean(ratio, deviation, self.rounded_for), 1.0])
 
     def _mean(self, losses: list[Array]) -> Steps[Array]:
-        (mean,), (deviation,) = yield from self._moments(losses)
-        return np.array([round_mean(mean, deviation, self.rounded_for or 1)])
+        (self.unrounded,), (deviation,) = yield from self._moments(losses)
+        return np.array([round_mean(self.unrounded, deviation, self.rounded_for or 1)])
 
     def _moments(self, *losses: list[Array]) -> Steps[tuple[Array, Array]]:
         """The means, and their rows' deviations if the means will be rounded, or else zeros."""

@@ -8,7 +8,7 @@ import numpy as np
 from distlearn._network.steps import Steps, side_by_side, total
 from distlearn._program.disclosure.rounding import round_mean
 from distlearn._program.plain_model import PlainModel, margins_of, with_fitted_parameters
-from distlearn._program.reports.metrics import METRICS
+from distlearn._program.reports.metrics import METRICS, Metric
 from distlearn._program.reports.predictions import Predictions
 from distlearn._program.reports.scored import Scored
 from distlearn._program.search.path import Fitter
@@ -69,11 +69,14 @@ class HeldOut(Scored):
         super().__init__(model, held, 0, unknown, rounded_for=people, on_folds=True)
 
     def scores(self, x: Array, metric: str | None) -> Steps[Array]:
-        """With no metric, a score is the mean deviance with its sign turned."""
+        """Two rows: the scores to show, and those to choose by.
+
+        With no metric, a score is the mean deviance with its sign turned.
+        """
         self.n_rows = int((yield from total(np.array(list(map(len, self.weights))))))
         if not self.n_rows:
             raise InputError("A fold has no row that can be scored. Use fewer folds.")
-        found: list[float] = []
+        found: list[tuple[float, float]] = []
         for first in range(0, len(x), FITS_AT_ONCE):
             with np.errstate(all="ignore"):  # A fit may have diverged.
                 margins = self._margins(x[first : first + FITS_AT_ONCE])
@@ -81,8 +84,8 @@ class HeldOut(Scored):
                 found += yield from self._mean_deviances(margins)
             else:
                 fits = map(self._with_margins, zip(*margins, strict=True))
-                found += yield from side_by_side(list(map(METRICS[metric].score, fits)))
-        return np.array(found)
+                found += yield from side_by_side([_score(METRICS[metric], each) for each in fits])
+        return np.array(found).T
 
     def _margins(self, x: Array) -> list[Array]:
         """For each agent, as (fits, rows, margins)."""
@@ -106,7 +109,7 @@ class HeldOut(Scored):
         ]
         return one
 
-    def _mean_deviances(self, margins: list[Array]) -> Steps[list[float]]:
+    def _mean_deviances(self, margins: list[Array]) -> Steps[list[tuple[float, float]]]:
         loss, deviances = self.predictor.loss, []
         for each, own in zip(self.held, margins, strict=True):
             with np.errstate(all="ignore"):
@@ -115,4 +118,13 @@ class HeldOut(Scored):
                 deviances.append((loss.deviance(y, means) if len(y) else y).reshape(own.shape[:2]))
         means, deviations = yield from self._moments(*map(list, zip(*deviances, strict=True)))
         pairs = zip(means.tolist(), deviations.tolist(), strict=True)
-        return [-round_mean(mean, deviation, self.rounded_for or 1) for mean, deviation in pairs]
+        return [(-round_mean(mean, spread, self.rounded_for or 1), -mean) for mean, spread in pairs]
+
+
+def _score(metric: Metric, fit: Scored) -> Steps[tuple[float, float]]:
+    """Rounding can hide all that a penalty does to a mean loss, so the choice uses the exact one.
+
+    A ratio of counts is compared as rounded, or the choice could tell of one row's prediction.
+    """
+    shown = yield from metric.score(fit)
+    return shown, float(metric.formula(fit.unrounded)) if metric.mean_loss else shown

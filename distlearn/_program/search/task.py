@@ -119,7 +119,8 @@ class SearchTask(Task):
             scored = zip(fitters, (path.x for path in paths), some, people, strict=False)
             scores += yield from side_by_side([score(*each) for each in scored])
             reasons += [path.reasons for path in paths]
-        table = np.where(np.array(reasons[:n_splits]) == StopReason.DIVERGED, np.nan, scores)
+        diverged = np.array(reasons[:n_splits]) == StopReason.DIVERGED
+        shown, table = np.where(diverged, np.nan, np.swapaxes(scores, 0, 1))
         best = int((yield from decide_array(np.zeros(len(batch.data)), lambda _: _choose(table))))
         if best < 0:
             raise InputError(
@@ -132,7 +133,7 @@ class SearchTask(Task):
                 coefficients = whole.coordinates.user_x(paths[-1].x)
             start = paths[-1].x[best] if paths[-1].reasons[best] == StopReason.CONVERGED else None
         problem = whole.at(strengths[best], start)
-        searched = Searched(np.array(reasons), strengths, table, best, coefficients)
+        searched = Searched(np.array(reasons), strengths, shown, best, coefficients)
         problem.check.findings.search = searched
         return problem
 
