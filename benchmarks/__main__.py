@@ -2,9 +2,6 @@
 
 import sys
 
-from threadpoolctl import threadpool_limits
-
-from benchmarks._common import ONE_THREAD
 from benchmarks.communication import communication
 from benchmarks.glm import elastic_net, formula, negative_binomial, poisson
 from benchmarks.shapes import growth, lasso, shapes, sparse_admm, tall
@@ -32,6 +29,5 @@ names = [name for name in sys.argv[1:] if name != "--one-thread"]
 
 if unknown := set(names) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}. Use any of {list(SECTIONS)}.")
-with threadpool_limits(1 if ONE_THREAD else None):
-    for name in names or SECTIONS:
-        SECTIONS[name]()
+for name in names or SECTIONS:
+    SECTIONS[name]()

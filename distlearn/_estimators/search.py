@@ -105,10 +105,11 @@ class Searching(DistributedLinearModel):
 
     def _ties(self, found: Searched, values: Array) -> list[tuple[str, type[Warning]]]:
         """Only a study hides the path, and only there does rounding make scores tie."""
+        if found.x is not None or (metric := self._metric()) is None or METRICS[metric].mean_loss:
+            return []
         assert found.scores is not None
-        metric, means = self._metric(), found.scores.mean(axis=0)
-        tied = values[np.isclose(means, means[found.best], rtol=1e-12, atol=0)]
-        if found.x is not None or metric is None or METRICS[metric].mean_loss or len(tied) < 2:
+        means = found.scores.mean(axis=0)
+        if len(tied := values[np.isclose(means, means[found.best], rtol=1e-12, atol=0)]) < 2:
             return []
         message = (
             f"A study rounds the {metric} of each fold, and {len(tied)} values of {self._searched} "

@@ -57,9 +57,10 @@ class Design:
         thin: list[tuple[int, Rows]] = []
         room = MAX_COPIED_VALUES // max(sum(map(len, shards)), 1)
         for owner, rows in ((owner, rows) for owner, shard in enumerate(shards) for rows in shard):
-            if sparse.issparse(rows.table) and not _better_dense(rows, room):
+            stored = _count_stored(rows) if sparse.issparse(rows.table) else None
+            if stored is not None and not _better_dense(rows, stored, room):
                 thin += [(owner, chunk) for chunk in _cut(rows, SPARSE_BLOCK_ROWS)]
-                n_values += _count_stored(rows)
+                n_values += stored
             else:
                 dense += [(owner, chunk) for chunk in _cut(rows, block_rows)]
                 n_values += len(rows) * width
@@ -192,8 +193,8 @@ def _count_stored(rows: Rows) -> int:
     return int(np.sum(starts[rows.index + 1] - starts[rows.index]))
 
 
-def _better_dense(rows: Rows, room: int) -> bool:
-    worth = DENSE_FOR_A_STORED * _count_stored(rows) + DENSE_FOR_A_CHUNK
+def _better_dense(rows: Rows, stored: int, room: int) -> bool:
+    worth = DENSE_FOR_A_STORED * stored + DENSE_FOR_A_CHUNK
     return bool(len(rows) * rows.table.shape[1] <= min(worth, room))
 
 
