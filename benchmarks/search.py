@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from distributed import Client
 from glum import GeneralizedLinearRegressorCV
-from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.linear_model import Lasso, LassoCV, LogisticRegressionCV
 from sklearn.preprocessing import scale
 
 from benchmarks._common import classification, correlated_rows, race, require_agreement
@@ -64,6 +64,25 @@ def lasso():
         beside("{:,} x {}".format(*shape), *rows, ours, exact, default=LassoCV(), glum=glum)
 
 
+def wide_lasso():
+    """The exact peer would take many minutes, so it fits only the chosen value."""
+    print("A wide lasso at 100 values by 5 folds, beside LassoCV")
+    for shape in (100, 1_000), (200, 5_000), (1_000, 2_000):
+        X, _, rng = correlated_rows(*shape)
+        X = scale(X)
+        y = X[:, :10] @ np.linspace(0.2, 1, 10) + rng.normal(size=len(X))
+        ours, peer = DistributedGLMCV(l1_ratio=1), LassoCV()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds, _ = race(REPEATS, ours=partial(ours.fit, X, y), peer=partial(peer.fit, X, y))
+        exact = Lasso(ours.alpha_, tol=1e-12, max_iter=1_000_000).fit(X, y)
+        require_agreement(distance(ours.coef_, exact.coef_), 1e-6)
+        ratio = seconds["ours"] / seconds["peer"]
+        print(
+            "  {:,} x {:,}: {:.2f} s, {:.2f} times the peer".format(*shape, seconds["ours"], ratio)
+        )
+
+
 def beside_one_fit(title, federation):
     search = DistributedLogisticRegressionCV(formula=FORMULA, Cs=np.logspace(-2, 2, 5))
     fit = DistributedLogisticRegression(formula=FORMULA, C=search.fit(federation).C_)
@@ -89,6 +108,6 @@ def dask():
 
 
 if __name__ == "__main__":
-    SECTIONS = {each.__name__: each for each in (logistic, lasso, sites, dask)}
+    SECTIONS = {each.__name__: each for each in (logistic, lasso, wide_lasso, sites, dask)}
     for name in [each for each in sys.argv[1:] if not each.startswith("--")] or SECTIONS:
         SECTIONS[name]()

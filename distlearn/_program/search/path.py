@@ -1,6 +1,7 @@
 """The fits of one set of rows at many strengths of the penalty, after a single set-up."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,13 +93,16 @@ class Fitter:
         x = np.full((len(order), len(start)), np.nan)
         free, unit = self.at(0.0).costs, self.at(1.0).costs.regularizer
         assert isinstance(free, LinearCosts)
-        x[order] = yield from solve_quadratic_path(
+        known = yield from solve_quadratic_path(
             free, unit, strengths[order], self.plan, self.batch.load
         )
         reasons = np.full(len(order), StopReason.CONVERGED.value)
-        for place in order:
-            if np.isnan(x[place, 0]):
-                x[place], reasons[place] = yield from self._fit(strengths[place], start)
+        for place, guess, near in zip_longest(order, *known):
+            if near:
+                x[place] = guess
+            else:
+                begin = guess if guess is not None and np.isfinite(guess).all() else start
+                x[place], reasons[place] = yield from self._fit(strengths[place], begin)
             if reasons[place] in (StopReason.CONVERGED, StopReason.MAX_ITER):
                 start = x[place]
         return Path(x, reasons)

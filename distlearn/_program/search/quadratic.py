@@ -1,103 +1,147 @@
-"""The whole path of a quadratic loss, from one sum of its gradient and its Hessian."""
+"""The whole path of a quadratic loss, from sums of its gradient and its Hessian.
 
+A narrow model takes one sum. A wide lasso sums the Hessian only on a working set, and follows the
+path on that. A second sum, of the whole gradient at each of those points, shows how far the
+coefficients outside the set were right to stay 0, and which should enter it.
+"""
+
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from distlearn._costs.base import Curvature
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
-from distlearn._network.steps import Steps, decide_array
+from distlearn._network.steps import Steps, decide
 from distlearn._program.fit.job import Plan
 from distlearn._program.fit.memory import largest_matrix
 from distlearn._program.job import Load
+from distlearn._program.search.pivoting import Optima, follow_path
+from distlearn._rows.blocks.block import Block
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import pack, unpack
-from distlearn.backends._solver.active_set import ENTRY_MARGIN, lasso_step
-from distlearn.backends._solver.newton import LASSO_DAMPING
 
-MAX_ORDER = 1_000  # Beyond it, a factorisation for each strength costs more than products do.
-SUM_ROUNDING = 1e-15  # of the sizes of the gradient's terms
-MAX_GUESSES = 4  # of a lasso's signs, before the method that is sure to end takes over
+ALWAYS_WHOLE = 400  # So few coefficients' matrix takes less time than working sets would.
+# Beyond the first order, a new factor for each strength of a ridge costs more than products do. A
+# lasso updates one factor, so only the memory of the agents' matrices limits it.
+MAX_RIDGE_ORDER, MAX_LASSO_ORDER = 1_000, 2_000
+# A working set has this many times the coefficients that are needed, and this many more. If the
+# limit leaves it less than the third number, it would not last, and ordinary fits go on.
+ROOM, EXTRA_ROOM, LEAST_ROOM = 1.5, 100, 1.3
+MOST_FREE = 0.8  # Once this share of a set is not 0, the path on it has all but surely failed.
+# A set seldom lasts for more strengths than the first number. Once it has failed, its points leave
+# the true path, so only the second number of them help to choose the next set.
+STRENGTHS_A_SET, FORESIGHT = 20, 5
+# A slope this close to its penalty may belong to a copy of a column that is not 0. Both must be in
+# the set, or rounding would choose between them.
+TIE = 1e-9
+MAX_SETS_A_STRENGTH = 10  # Each lowers the objective, so only rounding could make them cycle.
+
+
+class _Checked(NamedTuple):
+    n_right: int  # how many of the points, from the first, need nothing outside the set
+    places: Array  # the next working set
 
 
 def solve_quadratic_path(
     costs: LinearCosts, unit: Regularizer, strengths: Array, plan: Plan, load: Load
-) -> Steps[Array]:
-    """A row for each strength, which is NaN unless it is surely within `tol` of the optimum.
+) -> Steps[Optima]:
+    """The optima at the strongest of `strengths`, until their matrix would be too large.
 
     `costs` have no penalty, and `unit` is the penalty at a strength of 1.
     """
-    backend, size = plan.backend, costs.size
-    if not (
-        costs.loss.quadratic
-        and backend._may_hold_matrices
-        and size <= min(MAX_ORDER, largest_matrix(load))
-        and unit.bounds is None
-        and unit.plane is None
-    ):
-        return np.full((len(strengths), size), np.nan)
-    with np.errstate(all="ignore"):
-        _, gradient, matrices = costs.evaluate(np.zeros((costs.n_agents, size)), Curvature.FULL)
-    ridge = load.n_agents * (unit.ridge - costs.regularizer.ridge)
-    l1 = np.zeros(size) if unit.l1 is None else load.n_agents * unit.l1
-    solve = partial(_solve, ridge, l1, strengths, plan.tol)
-    return (yield from decide_array(np.hstack([gradient, pack(matrices)]), solve))
-
-
-@np.errstate(all="ignore")
-def _solve(ridge: Array, l1: Array, strengths: Array, tol: float, summed: Array) -> Array:
-    """With the right signs, the distance to the optimum is at most what is left of the gradient,
-    over the least curvature among the coefficients that are not 0.
-    """
-    matrix = unpack(summed[(size := len(ridge)) :], size)
-    scale = np.sqrt(matrix.diagonal())
-    matrix, gradient = matrix / scale / scale[:, None], summed[:size] / scale
-    ridges, l1s = np.outer(strengths, ridge / scale**2), np.outer(strengths, l1 / scale)
-    found, least = np.full(ridges.shape, np.nan), np.zeros(len(ridges))
-    if not all(np.isfinite(each).all() for each in (matrix, gradient, ridges, l1s)):
+    size, found = costs.size, Optima.of_nothing(costs.size)
+    free = unit.bounds is None and unit.plane is None
+    if not (costs.loss.quadratic and plan.backend._may_hold_matrices and free):
         return found
-    last = before = np.zeros(size)
-    # A lasso's path is straight between changes of sign, so a line foretells most of them.
-    reaches = np.nan_to_num(np.r_[0, 0, np.diff(strengths)[1:] / np.diff(strengths)[:-1]], posinf=0)
-    for place, diagonal in enumerate(ridges):
-        ridged = matrix + np.diag(diagonal) if ridge.any() else matrix
-        ahead = last + reaches[place] * (last - before)
-        signs = _corrected(np.sign(last), ahead, gradient + ridged @ ahead, l1s[place])
-        found[place], least[place] = _next_point(ridged, gradient, last, signs, l1s[place])
-        last, before = found[place], last
-    slopes = gradient + found @ matrix + found * ridges
-    left = np.abs(Regularizer(ridge, l1s).least_subgradient(found, slopes))
-    left += SUM_ROUNDING * (np.abs(gradient) + np.abs(found) @ np.abs(matrix))
-    lengths = np.maximum(np.linalg.norm(found, axis=1), scale.min())
-    near = np.linalg.norm(left, axis=1) < tol * lengths * least
-    return np.where(near[:, None], found / scale, np.nan)
+    pins = load.n_agents * costs.regularizer.ridge
+    l1 = np.zeros(size) if unit.l1 is None else load.n_agents * unit.l1
+    penalty = Regularizer(load.n_agents * unit.ridge - pins, l1)
+    limit = min(MAX_RIDGE_ORDER if penalty.ridge.any() else MAX_LASSO_ORDER, largest_matrix(load))
+    path = _Path(costs, penalty, pins, plan.tol, limit)
+    places, start = np.arange(size), np.zeros(size)
+    if l1.any() and size > min(ALWAYS_WHOLE, limit):
+        _, places = yield from path.check(start[None], strengths[:1], places[:0])
+    for _ in range(MAX_SETS_A_STRENGTH * len(strengths)):
+        if len(places) > limit or not len(left := strengths[len(found.x) :]):
+            break
+        x, near = yield from path.follow(places, left, start)
+        if len(places) == size or not len(x):
+            return found.joined(x, near)
+        n_right, places = yield from path.check(x, left[: len(x)], places)
+        found, start = found.joined(x[:n_right], near[:n_right]), x[min(n_right, len(x) - 1)]
+    return found
 
 
-def _next_point(
-    matrix: Array, gradient: Array, last: Array, signs: Array, l1: Array
-) -> tuple[Array, float]:
-    """The optimum, which given its signs takes one solve, and its least curvature; or else 0."""
-    for guess in range(MAX_GUESSES + 1):
-        if guess == MAX_GUESSES:
-            damped = matrix + LASSO_DAMPING * np.eye(len(matrix))
-            signs = np.sign(lasso_step(damped, gradient + matrix @ last, last, l1)) * (l1 > 0)
-        x, free, factor = np.zeros(len(last)), np.flatnonzero((signs != 0) | (l1 == 0)), None
-        if len(free):
-            block = matrix.take(free, axis=0).take(free, axis=1)
-            factor, x[free], failed = lapack.dposv(
-                block.T, -(gradient + l1 * signs)[free], lower=True, overwrite_a=True
-            )
-            if failed:
-                continue
-        signs, tried = _corrected(signs, x, gradient + matrix @ x, l1), signs
-        if np.array_equal(signs, tried):
-            return x, 1.0 if factor is None else lapack.dpocon(factor, 1.0, uplo="L")[0]
-    return last, 0.0
+@dataclass(frozen=True)
+class _Path:
+    costs: LinearCosts
+    penalty: Regularizer  # of all agents together
+    pins: Array  # the ridge that holds at 0 the columns that are left out
+    tol: float
+    limit: int  # on the size of a working set
 
+    def follow(self, places: Array, strengths: Array, start: Array) -> Steps[Optima]:
+        """The optima with all coefficients outside `places` held at 0."""
+        costs, order = self.costs, len(places)
+        most_free = order if order == costs.size else int(MOST_FREE * order)
+        if order < costs.size:  # The gradients that check them take no more room than a matrix.
+            strengths = strengths[: np.clip(self.limit**2 // costs.size, 1, STRENGTHS_A_SET)]
 
-def _corrected(signs: Array, x: Array, slope: Array, l1: Array) -> Array:
-    """A coefficient that has crossed 0 is held there, and one whose slope passes l1 is freed."""
-    freed = -np.sign(slope) * (np.abs(slope) > (1 + ENTRY_MARGIN) * l1)
-    return np.where(signs, signs * (x * signs > 0), freed) * (l1 > 0)
+        def terms(block: Block) -> list[Array]:
+            columns = block if order == costs.size else block.restricted(places)
+            slopes, curvatures = self._at_zero(block)
+            gradient, triangle = columns.column_sums(slopes)[:, 0], pack(columns.gram(curvatures))
+            return [np.hstack([gradient, triangle])]
+
+        def solve(summed: Array) -> Optima:
+            matrix, penalty = unpack(summed[order:], order), self.penalty.restricted(places)
+            np.fill_diagonal(matrix, matrix.diagonal() + self.pins[places])
+            given = matrix, summed[:order], penalty, strengths, start[places]
+            return follow_path(*given, self.tol, most_free)
+
+        costs.n_gradients += costs.n_agents
+        (parts,) = costs.design.sum_by_agent(terms, (order * (order + 3) // 2,))
+        within, near = yield from decide(parts, solve, Optima)
+        x = np.zeros((len(within), costs.size))
+        x[:, places] = within
+        return Optima(x, near)
+
+    def check(self, x: Array, strengths: Array, places: Array) -> Steps[_Checked]:
+        """Sum the whole gradient at each row of x, and behind them the number of rows."""
+
+        def terms(block: Block) -> list[Array]:
+            slopes, curvatures = self._at_zero(block)
+            sums = block.column_sums(slopes + curvatures[:, None] * block.margins(x[None]))
+            n_rows = np.count_nonzero(block.weights, axis=1)
+            return [np.column_stack([sums.reshape(len(sums), -1), n_rows])]
+
+        self.costs.n_gradients += self.costs.n_agents * len(x)
+        (parts,) = self.costs.design.sum_by_agent(terms, (x.size + 1,))
+        return decide(parts, partial(self._choose, strengths, places), _Checked)
+
+    def _at_zero(self, block: Block) -> tuple[Array, Array]:
+        """The rows' weighted slopes and curvatures."""
+        found = self.costs.derivatives(block, np.zeros((self.costs.n_agents, self.costs.size)))
+        return block.weights[:, None] * found.slope, block.weights * found.second(0, 0)
+
+    @np.errstate(all="ignore")
+    def _choose(self, strengths: Array, places: Array, summed: Array) -> _Checked:
+        """The next set has the coefficients whose slopes come closest to their penalties."""
+        assert self.penalty.l1 is not None
+        l1s, size, n_rows = np.outer(strengths, self.penalty.l1), self.costs.size, summed[-1]
+        shares = np.where(l1s > 0, np.abs(summed[:-1].reshape(l1s.shape)) / l1s, np.inf)
+        shares[:, self.pins > 0] = 0
+        needed = ~(shares < 1 - TIE)
+        wrong = np.delete(needed, places, axis=1).any(axis=1)
+        n_right = int(wrong.argmax()) if wrong.any() else len(strengths)
+        at = min(n_right, len(strengths) - 1)
+        n_needed = int(np.count_nonzero(needed[at]))
+        order = max(min(int(ROOM * n_needed) + EXTRA_ROOM, self.limit), int(LEAST_ROOM * n_needed))
+        # A lasso frees about as many coefficients as it has rows. Sets that grow to half of all
+        # cost more together than the whole matrix does.
+        if 2 * max(order, ROOM * n_rows) > size and size <= self.limit:
+            return _Checked(n_right, np.arange(size))
+        ranks = np.where(needed[at], np.inf, shares[at : at + FORESIGHT].max(axis=0))
+        return _Checked(n_right, np.sort(np.argsort(-ranks)[:order]))

@@ -22,6 +22,7 @@ from distlearn._utils.arrays import Array
 from distlearn._utils.checks import InputError
 
 FITS_AT_ONCE = 25  # Their margins come from one product, and their sums share messages.
+MARGINS_AT_ONCE = 2**19  # A deviance needs little but its margins, so more fits may go together.
 
 
 class HeldOut(Scored):
@@ -77,9 +78,10 @@ class HeldOut(Scored):
         if not self.n_rows:
             raise InputError("A fold has no row that can be scored. Use fewer folds.")
         found: list[tuple[float, float]] = []
-        for first in range(0, len(x), FITS_AT_ONCE):
+        at_once = max(FITS_AT_ONCE, 0 if metric else MARGINS_AT_ONCE // self.n_rows)
+        for first in range(0, len(x), at_once):
             with np.errstate(all="ignore"):  # A fit may have diverged.
-                margins = self._margins(x[first : first + FITS_AT_ONCE])
+                margins = self._margins(x[first : first + at_once])
             if metric is None:
                 found += yield from self._mean_deviances(margins)
             else:

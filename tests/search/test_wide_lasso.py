@@ -1,0 +1,103 @@
+"""A wide lasso's path comes from working sets, and is the one that all the columns would give."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.linear_model import ElasticNet, ElasticNetCV, lars_path
+
+from distlearn import DistributedGLMCV, Faults
+from distlearn._costs.regularizer import Regularizer
+from distlearn._program.search import path, pivoting, quadratic
+
+EXACT = {"tol": 1e-13, "max_iter": 10**6}
+
+
+def wide(n_rows=40, n_columns=600, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n_rows, n_columns)) * rng.uniform(0.5, 2, n_columns)
+    return X, X[:, :5] @ np.linspace(1, 2, 5) + rng.normal(size=n_rows) + 3
+
+
+@pytest.fixture
+def single_fits(monkeypatch):
+    """The strengths that the sums of the path left to ordinary fits."""
+    strengths, fit = [], path.Fitter._fit
+    monkeypatch.setattr(
+        path.Fitter, "_fit", lambda self, at, start: strengths.append(at) or fit(self, at, start)
+    )
+    return strengths
+
+
+@pytest.mark.parametrize(
+    ("l1_ratio", "intercept", "kind"),
+    [(1, True, np.array), (0.5, False, np.array), (1, True, sparse.csr_array)],
+)
+def test_it_is_scikit_learns(single_fits, l1_ratio, intercept, kind):
+    (X, y), weights = wide(), np.arange(40) % 3 + 1
+    X[:, 5:] *= np.abs(X[:, 5:]) > 1
+    X[:, 100:200] = 0
+    shared = {"l1_ratio": l1_ratio, "fit_intercept": intercept}
+    alphas = np.geomspace(4, 0.04, 30)
+    model = DistributedGLMCV(alphas=alphas, cv=2, **shared).fit(kind(X), y, weights)
+    peer = ElasticNetCV(alphas=alphas, cv=2, **shared, **EXACT).fit(X, y, weights)
+    assert_allclose(model.scores_, -peer.mse_path_.T, 1e-6)
+    assert model.alpha_ == peer.alpha_
+    last = ElasticNet(alphas[-1], **shared, **EXACT).fit(X, y, weights)
+    assert_allclose(model.coef_path_[-1], last.coef_, 1e-6, 1e-9)
+    assert not single_fits
+
+
+def test_a_column_that_matters_only_beside_another_joins_the_set(single_fits):
+    X, y = wide(60)
+    noise = X[:, -1] = 10 * (X[:, -1] - X[:, -1].mean())
+    y -= y.mean() + noise * (noise @ y) / (noise @ noise)  # It has no slope at the start.
+    X[:, 0] = y + noise
+    model = DistributedGLMCV(alphas=[0.5], l1_ratio=1, cv=2).fit(X, y)
+    peer = ElasticNet(0.5, l1_ratio=1, **EXACT).fit(X, y)
+    assert peer.coef_[-1] < -0.5
+    assert_allclose(model.coef_path_[0], peer.coef_, 1e-6, 1e-9)
+    assert not single_fits
+
+
+def test_ordinary_fits_go_on_where_the_set_would_be_too_large(single_fits, monkeypatch):
+    (X, y), alphas = wide(), np.geomspace(4, 0.1, 8)
+    expected = DistributedGLMCV(alphas=alphas, l1_ratio=1, cv=2).fit(X, y)
+    monkeypatch.setattr(quadratic, "MAX_LASSO_ORDER", 18)
+    model = DistributedGLMCV(alphas=alphas, l1_ratio=1, cv=2).fit(X, y)
+    assert 0 < len(single_fits) < 3 * len(alphas)
+    assert_allclose(model.coef_path_, expected.coef_path_, 1e-6, 1e-7)
+    assert_allclose(model.scores_, expected.scores_, 1e-6)
+
+
+def test_copies_of_a_column_share_its_coefficient():
+    (X, y), alphas = wide(), np.geomspace(4, 0.2, 6)
+    model = DistributedGLMCV(alphas=alphas, l1_ratio=1, cv=2).fit(np.c_[X, X[:, 4]], y)
+    expected = np.array([ElasticNet(at, l1_ratio=1, **EXACT).fit(X, y).coef_ for at in alphas])
+    expected[:, 4] /= 2
+    assert_allclose(model.coef_path_, np.c_[expected, expected[:, 4]], 1e-5, 1e-6)
+
+
+def test_agents_that_run_alone_agree_on_the_sets(single_fits):
+    X, y = wide(30, 450)
+    shared = {"alphas": 8, "l1_ratio": 1, "cv": 2, "n_agents": 3}
+    expected = DistributedGLMCV(**shared).fit(X, y)
+    model = DistributedGLMCV(faults=Faults(loss=0.2), random_state=0, **shared).fit(X, y)
+    assert_allclose(model.scores_, expected.scores_, 1e-8)
+    assert not single_fits
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(3, 30), st.integers(1, 40), st.integers(1, 25), st.integers(0, 999))
+def test_the_updated_factor_follows_the_path_of_least_angles(n_rows, size, n_values, seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=(n_rows, size)) + rng.normal(size=(n_rows, 1)), rng.normal(size=n_rows)
+    strengths = np.abs(y @ X).max() * np.geomspace(0.9, 0.01, n_values)
+    unit, start = Regularizer(np.zeros(size), np.ones(size)), np.zeros(size)
+    x, near = pivoting.follow_path(X.T @ X, -y @ X, unit, strengths, start, 1e-8, size)
+    knots, _, at_knots = lars_path(X, y, method="lasso", alpha_min=strengths[-1] / n_rows / 2)
+    expected = [np.interp(-strengths / n_rows, -knots, each) for each in at_knots]
+    assert near.all()
+    assert_allclose(x, np.transpose(expected), 1e-6, 1e-8)
