@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
@@ -13,7 +14,7 @@ from distlearn import DistributedGLMCV as GLMCV
 from distlearn import DistributedLogisticRegression as Logistic
 from distlearn import DistributedLogisticRegressionCV as LogisticCV
 from distlearn import Federation, scorer
-from distlearn._program.search import task
+from distlearn._program.search import quadratic, task
 from tests.federation.studies import TABLES, connect, rehearse, rehearse_as, write_study
 from tests.makers import clinics
 from tests.oracles import error
@@ -139,3 +140,17 @@ def test_site_processes_serve_it_as_one_request_whose_folds_share_rounds(tmp_pat
     monkeypatch.setattr(task, "MAX_TOGETHER", 1)
     assert_allclose(scores, model.fit(rehearse_as(files)).scores_)
     assert rounds < 2 / 3 * model.n_rounds_
+
+
+def test_site_processes_follow_a_lasso_on_working_sets(tmp_path, monkeypatch):
+    formula = "stay ~ age + dose + sex + pain"
+    model = GLMCV(formula=formula, alphas=[30, 3, 0.2], cv=3, missing="drop", l1_ratio=1)
+    whole = clone(model).fit(rehearse_as(files := write_study(tmp_path)))
+    orders, follow = [], quadratic.follow_path
+    monkeypatch.setattr(quadratic, "follow_path", lambda *a: orders.append(len(a[0])) or follow(*a))
+    monkeypatch.setattr(quadratic, "MAX_LASSO_ORDER", 3)
+    with InThreads(files), connect(files) as federation:
+        model.fit(federation)
+    assert max(orders) == 3 < len(model.coef_)
+    assert model.alpha_ == whole.alpha_
+    assert_allclose(model.coef_, whole.coef_, atol=1e-8)

@@ -1,5 +1,7 @@
 """A wide lasso's path comes from working sets, and is the one that all the columns would give."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -78,6 +80,26 @@ def test_copies_of_a_column_share_its_coefficient():
     expected = np.array([ElasticNet(at, l1_ratio=1, **EXACT).fit(X, y).coef_ for at in alphas])
     expected[:, 4] /= 2
     assert_allclose(model.coef_path_, np.c_[expected, expected[:, 4]], 1e-5, 1e-6)
+
+
+def test_a_copy_of_a_column_that_is_not_0_is_needed_in_the_set():
+    costs = SimpleNamespace(size=900)
+    penalty = Regularizer(np.zeros(900), np.ones(900))
+    slopes = np.r_[1, 1 - 1e-15, np.zeros(898)]
+    choose = quadratic._Path(costs, penalty, np.zeros(900), 1e-8, 900)._choose
+    assert choose(np.ones(1), np.array([0]), np.r_[slopes, 10]).n_right == 0
+    assert choose(np.ones(1), np.array([0, 1]), np.r_[slopes, 10]).n_right == 1
+
+
+def test_halved_steps_spare_the_slow_method_as_the_rows_run_out(monkeypatch):
+    calls, slow = [], pivoting.lasso_step
+    monkeypatch.setattr(pivoting, "lasso_step", lambda *a: calls.append(1) or slow(*a))
+    model = DistributedGLMCV(alphas=15, l1_ratio=1, cv=2, random_state=0)
+    model.fit(*wide(60, 200))
+    with_halving = len(calls)
+    monkeypatch.setattr(pivoting, "MAX_HALVINGS", 0)
+    model.fit(*wide(60, 200))
+    assert 3 * with_halving < len(calls) - with_halving
 
 
 def test_agents_that_run_alone_agree_on_the_sets(single_fits):

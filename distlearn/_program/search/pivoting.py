@@ -59,13 +59,17 @@ class _Factor:
         later = n_kept + stays[n_kept:].nonzero()[0]
         later = later[np.argsort(-np.abs(x[self.order[later]]), kind="stable")]
         order = np.concatenate([self.order[:n_kept], self.order[later], entering])
-        upper, n_stay = np.zeros((len(order), len(order)), order="F"), n_kept + len(later)
-        kept, rows = self.upper[:n_kept, :n_kept], matrix[order[n_kept:]][:, order]
-        upper[:n_kept, :n_kept], upper[:n_kept, n_kept:n_stay] = kept, self.upper[:n_kept, later]
-        if n_kept and len(entering):
-            upper[:n_kept, n_stay:] = lapack.dtrtrs(kept, rows[len(later) :, :n_kept].T, trans=1)[0]
-        above = upper[:n_kept, n_kept:]
-        upper[n_kept:, n_kept:], failed = lapack.dpotrf(rows[:, n_kept:] - above.T @ above)
+        rows = matrix.take(order[n_kept:], axis=0).take(order, axis=1)
+        if not n_kept:
+            upper, failed = lapack.dpotrf(rows.T, overwrite_a=True)
+        else:
+            upper = np.zeros((len(order), len(order)), order="F")
+            upper[:n_kept, :n_kept] = kept = self.upper[:n_kept, :n_kept]
+            above, new = upper[:n_kept, n_kept:], rows[len(later) :, :n_kept].T
+            above[:, : len(later)] = self.upper[:n_kept, later]
+            if len(entering):
+                above[:, len(later) :] = lapack.dtrtrs(kept, new, trans=1)[0]
+            upper[n_kept:, n_kept:], failed = lapack.dpotrf(rows[:, n_kept:] - above.T @ above)
         safe = not failed and upper.diagonal().min(initial=1) ** 2 > SOLVABLE
         return _Factor(free, order, upper) if safe else None
 

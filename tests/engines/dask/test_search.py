@@ -25,6 +25,16 @@ def test_collections(client):
             model.set_params(cv=KFold()).fit(*lazy)
 
 
+def test_a_wide_lasso(client):
+    (X, y), model = regression(40, 500), DistributedGLMCV(alphas=8, l1_ratio=1, cv=2)
+    folds = np.tile(fold_numbers(20, 2, b""), 2)
+    expected = DistributedGLMCV(alphas=8, l1_ratio=1, cv=PredefinedSplit(folds)).fit(X, y)
+    with client.as_current():
+        model.fit(da.from_array(X, chunks=(20, 500)), da.from_array(y, chunks=20))
+    assert_allclose(model.scores_, expected.scores_)
+    assert_allclose(model.coef_path_, expected.coef_path_, atol=1e-10)
+
+
 def test_a_federation_with_a_relay(client):
     tables = dict(enumerate(TABLES[:3]))
     federation = Federation(client, {name: lambda t=t: t for name, t in tables.items()})
