@@ -48,13 +48,19 @@ def mark_ratios(axis: "Axis", limits: tuple[float, float]) -> None:
 
 
 def add_legend(
-    ax: "Axes", handles: Sequence["Artist"], labels: Sequence[Hashable], **style: Any
+    ax: "Axes",
+    handles: Sequence["Artist"],
+    labels: Sequence[Hashable],
+    title: str = "",
+    **style: Any,
 ) -> None:
     """The labels are set late, or matplotlib would drop `_a` and typeset `$a$`."""
     blanks = [" "] * len(handles)
     legend = ax.legend(
         handles, blanks, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, **style
     )
+    legend.set_title(title)
+    legend.get_title().set(parse_math=False, usetex=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=fill(str(label), LABEL_WIDTH), parse_math=False, usetex=False)
 

@@ -70,9 +70,7 @@ def plot_survival(table: pd.DataFrame, ax: Any = None) -> Any:
         for time, count in zip(ticks, counts, strict=True):
             write(f"{count:,.0f}", place, time, ha="center")
     if len(groups) > 1:
-        add_legend(ax, lines, list(groups), title=" ")
-        by = escape(table.attrs.get("by", ""))[:LONGEST_LABEL]
-        ax.get_legend().get_title().set(text=by, parse_math=False, usetex=False)
+        add_legend(ax, lines, list(groups), escape(table.attrs.get("by", ""))[:LONGEST_LABEL])
     if (p := table.attrs.get("logrank", {}).get("pvalue", np.nan)) >= 0:
         shown = "< 0.001" if p < 0.001 else f"= {p:.2g}"
         ax.annotate(f"log-rank p {shown}", (0.03, 0.04), xycoords="axes fraction")
