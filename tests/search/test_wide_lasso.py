@@ -82,13 +82,59 @@ def test_copies_of_a_column_share_its_coefficient():
     assert_allclose(model.coef_path_, np.c_[expected, expected[:, 4]], 1e-5, 1e-6)
 
 
-def test_a_copy_of_a_column_that_is_not_0_is_needed_in_the_set():
-    costs = SimpleNamespace(size=900)
-    penalty = Regularizer(np.zeros(900), np.ones(900))
-    slopes = np.r_[1, 1 - 1e-15, np.zeros(898)]
-    choose = quadratic._Path(costs, penalty, np.zeros(900), 1e-8, 900)._choose
-    assert choose(np.ones(1), np.array([0]), np.r_[slopes, 10]).n_right == 0
-    assert choose(np.ones(1), np.array([0, 1]), np.r_[slopes, 10]).n_right == 1
+def test_near_copies_of_columns_converge():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 450))
+    y = X[:, :5].sum(axis=1) + rng.normal(size=40)
+    X = np.c_[X, X[:, :5].astype(np.float32)]
+    model = DistributedGLMCV(alphas=10, l1_ratio=1, cv=3, random_state=0).fit(X, y)
+    peer = ElasticNet(model.alphas_[-1], l1_ratio=1, tol=1e-7, max_iter=10**6).fit(X, y)
+    assert_allclose((X - X.mean(axis=0)) @ (model.coef_path_[-1] - peer.coef_), 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_among_many_optima_the_choice_does_not_depend_on_the_split(seed):
+    """Rare columns coincide within a training split, but not in the rows that it leaves out."""
+    rng = np.random.default_rng(seed)
+    X = 1.0 * (rng.random((45, 600)) < 0.03)
+    y = X[:, :6] @ rng.normal(size=6) + 0.1 * rng.normal(size=45)
+    shared = {"alphas": [0.3, 0.1, 0.03], "l1_ratio": 1, "cv": 3, "standardize": True}
+    alone = DistributedGLMCV(n_agents=1, **shared).fit(X, y)
+    split = DistributedGLMCV(n_agents=7, random_state=seed, **shared).fit(X, y)
+    assert_allclose(split.scores_, alone.scores_, 1e-5)
+
+
+def test_a_copy_that_stays_0_makes_an_optimum_one_of_many():
+    unit, start = Regularizer(np.zeros(2), np.ones(2)), np.array([1.0, 0.0])
+    given = np.ones((2, 2)), np.array([-2.0, -2.0]), unit, np.ones(1), start
+    x, near = pivoting.follow_path(*given, 1e-8, 2)
+    assert_allclose(x, [start])
+    assert not near.any()
+
+
+def test_a_copy_outside_the_set_must_enter_it():
+    penalty, slopes = Regularizer(np.zeros(900), np.ones(900)), np.r_[1, 1 - 1e-15, np.zeros(898)]
+    sets = quadratic._Path(SimpleNamespace(size=900), penalty, np.zeros(900), 1e-8, 900)
+    n_right = [sets._choose(np.ones(1), np.arange(n), np.r_[slopes, 10]).n_right for n in (1, 2)]
+    assert n_right == [0, 1]
+
+
+def test_empty_columns_take_no_room_in_the_set(single_fits):
+    X, y = wide(40, 50)
+    shared = {"alphas": [1, 0.1], "l1_ratio": 1, "cv": 2, "standardize": True}
+    model = DistributedGLMCV(**shared).fit(sparse.hstack([X, sparse.csr_array((40, 3000))]), y)
+    assert_allclose(model.scores_, DistributedGLMCV(**shared).fit(X, y).scores_)
+    assert not single_fits
+
+
+def test_one_weak_value_needs_no_path_before_it(single_fits):
+    X, y = wide(30, 3000)
+    model = DistributedGLMCV(alphas=[1e-3], l1_ratio=1, cv=2).fit(X, y)
+    centred = X - X.mean(axis=0), y - y.mean()
+    assert_allclose(
+        model.coef_, lars_path(*centred, method="lasso", alpha_min=1e-3)[2][:, -1], 1e-6
+    )
+    assert not single_fits
 
 
 def test_halved_steps_spare_the_slow_method_as_the_rows_run_out(monkeypatch):

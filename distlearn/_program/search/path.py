@@ -1,7 +1,6 @@
 """The fits of one set of rows at many strengths of the penalty, after a single set-up."""
 
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,16 +92,13 @@ class Fitter:
         x = np.full((len(order), len(start)), np.nan)
         free, unit = self.at(0.0).costs, self.at(1.0).costs.regularizer
         assert isinstance(free, LinearCosts)
-        known = yield from solve_quadratic_path(
+        x[order] = yield from solve_quadratic_path(
             free, unit, strengths[order], self.plan, self.batch.load
         )
         reasons = np.full(len(order), StopReason.CONVERGED.value)
-        for place, guess, near in zip_longest(order, *known):
-            if near:
-                x[place] = guess
-            else:
-                begin = guess if guess is not None and np.isfinite(guess).all() else start
-                x[place], reasons[place] = yield from self._fit(strengths[place], begin)
+        for place in order:
+            if np.isnan(x[place, 0]):
+                x[place], reasons[place] = yield from self._fit(strengths[place], start)
             if reasons[place] in (StopReason.CONVERGED, StopReason.MAX_ITER):
                 start = x[place]
         return Path(x, reasons)

@@ -14,24 +14,20 @@ from scipy.linalg import blas, lapack
 from distlearn._costs.regularizer import Regularizer
 from distlearn._utils.arrays import Array
 from distlearn.backends._solver.active_set import ENTRY_MARGIN, lasso_step
-from distlearn.backends._solver.newton import LASSO_DAMPING, SOLVABLE
+from distlearn.backends._solver.newton import LASSO_DAMPING
 
 SUM_ROUNDING = 1e-15  # of the sizes of the gradient's terms
 # After this many guesses of a lasso's signs, the step in the strength is halved, so that fewer
 # change. After this many halvings, the slow method that is sure to end takes over.
 MAX_GUESSES, MAX_HALVINGS = 5, 5
+# A coefficient at 0 whose slope is this close to its penalty may belong to a copy of a column that
+# is not 0. There are then many optima, and rounding would choose among them.
+TIE = 1e-9
 
 
 class Optima(NamedTuple):
     x: Array  # a row for each strength that was reached
-    near: Array  # which rows are surely within `tol` of the optimum
-
-    @classmethod
-    def of_nothing(cls, size: int) -> "Optima":
-        return cls(np.zeros((0, size)), np.zeros(0, bool))
-
-    def joined(self, x: Array, near: Array) -> "Optima":
-        return Optima(np.vstack([self.x, x]), np.append(self.near, near))
+    near: Array  # which rows are surely within `tol` of the only optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +66,7 @@ class _Factor:
             if len(entering):
                 above[:, len(later) :] = lapack.dtrtrs(kept, new, trans=1)[0]
             upper[n_kept:, n_kept:], failed = lapack.dpotrf(rows[:, n_kept:] - above.T @ above)
-        safe = not failed and upper.diagonal().min(initial=1) ** 2 > SOLVABLE
-        return _Factor(free, order, upper) if safe else None
+        return None if failed else _Factor(free, order, upper)
 
     def solve(self, right: Array) -> Array:
         x = np.zeros(len(right))
@@ -114,7 +109,7 @@ def follow_path(
     ridge, l1 = unit.ridge / scale**2, unit.l1 / scale
     given = matrix, gradient, strengths[0] * ridge, strengths[0] * l1
     if not all(np.isfinite(each).all() for each in given):
-        return Optima.of_nothing(len(scale))
+        return Optima(np.zeros((0, len(scale))), np.zeros(0, bool))
     follower = _Follower(matrix, gradient, ridge, l1, strengths[0], start * scale)
     found, slopes, least = [], [], []
     for strength in strengths:
@@ -126,10 +121,13 @@ def follow_path(
             break
     x, l1s = np.array(found), np.outer(strengths[: len(found)], l1)
     left = np.abs(Regularizer(ridge, l1s).least_subgradient(x, np.array(slopes)))
+    # All optima have one L1 norm, so there is no other where that is 0.
+    tied = ((x == 0) & (np.abs(slopes) > (1 - TIE) * l1s)).any(axis=1) & (x * l1s).any(axis=1)
     np.fill_diagonal(matrix, 1)
     left += SUM_ROUNDING * (np.abs(gradient) + np.abs(x) @ np.abs(matrix))
     lengths = np.maximum(np.linalg.norm(x, axis=1), scale.min())
-    return Optima(x / scale, np.linalg.norm(left, axis=1) < tol * lengths * np.array(least))
+    near = np.linalg.norm(left, axis=1) < tol * lengths * np.array(least)
+    return Optima(x / scale, near & ~tied)
 
 
 class _Follower:

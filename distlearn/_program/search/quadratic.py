@@ -17,7 +17,7 @@ from distlearn._network.steps import Steps, decide
 from distlearn._program.fit.job import Plan
 from distlearn._program.fit.memory import largest_matrix
 from distlearn._program.job import Load
-from distlearn._program.search.pivoting import Optima, follow_path
+from distlearn._program.search.pivoting import TIE, Optima, follow_path
 from distlearn._rows.blocks.block import Block
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import pack, unpack
@@ -33,10 +33,7 @@ MOST_FREE = 0.8  # Once this share of a set is not 0, the path on it has all but
 # A set seldom lasts for more strengths than the first number. Once it has failed, its points leave
 # the true path, so only the second number of them help to choose the next set.
 STRENGTHS_A_SET, FORESIGHT = 20, 5
-# A slope this close to its penalty may belong to a copy of a column that is not 0. Both must be in
-# the set, or rounding would choose between them.
-TIE = 1e-9
-MAX_SETS_A_STRENGTH = 10  # Each lowers the objective, so only rounding could make them cycle.
+MAX_SETS_A_STRENGTH = 30  # Each lowers the objective, so only rounding could make them cycle.
 
 
 class _Checked(NamedTuple):
@@ -46,12 +43,12 @@ class _Checked(NamedTuple):
 
 def solve_quadratic_path(
     costs: LinearCosts, unit: Regularizer, strengths: Array, plan: Plan, load: Load
-) -> Steps[Optima]:
-    """The optima at the strongest of `strengths`, until their matrix would be too large.
+) -> Steps[Array]:
+    """A row for each strength, which is NaN unless it is surely within `tol` of the only optimum.
 
     `costs` have no penalty, and `unit` is the penalty at a strength of 1.
     """
-    size, found = costs.size, Optima.of_nothing(costs.size)
+    size, found = costs.size, np.full((len(strengths), costs.size), np.nan)
     free = unit.bounds is None and unit.plane is None
     if not (costs.loss.quadratic and plan.backend._may_hold_matrices and free):
         return found
@@ -60,17 +57,19 @@ def solve_quadratic_path(
     penalty = Regularizer(load.n_agents * unit.ridge - pins, l1)
     limit = min(MAX_RIDGE_ORDER if penalty.ridge.any() else MAX_LASSO_ORDER, largest_matrix(load))
     path = _Path(costs, penalty, pins, plan.tol, limit)
-    places, start = np.arange(size), np.zeros(size)
+    places, start, first = np.arange(size), np.zeros(size), 0
     if l1.any() and size > min(ALWAYS_WHOLE, limit):
         _, places = yield from path.check(start[None], strengths[:1], places[:0])
     for _ in range(MAX_SETS_A_STRENGTH * len(strengths)):
-        if len(places) > limit or not len(left := strengths[len(found.x) :]):
+        if len(places) > limit or first == len(strengths):
             break
-        x, near = yield from path.follow(places, left, start)
-        if len(places) == size or not len(x):
-            return found.joined(x, near)
-        n_right, places = yield from path.check(x, left[: len(x)], places)
-        found, start = found.joined(x[:n_right], near[:n_right]), x[min(n_right, len(x) - 1)]
+        x, near = yield from path.follow(places, left := strengths[first:], start)
+        if not (n_right := len(x)):
+            break
+        if len(places) < size:
+            n_right, places = yield from path.check(x, left[: len(x)], places)
+        found[first : first + n_right] = np.where(near[:, None], x, np.nan)[:n_right]
+        first, start = first + n_right, x[min(n_right, len(x) - 1)]
     return found
 
 
@@ -103,10 +102,10 @@ class _Path:
 
         costs.n_gradients += costs.n_agents
         (parts,) = costs.design.sum_by_agent(terms, (order * (order + 3) // 2,))
-        within, near = yield from decide(parts, solve, Optima)
-        x = np.zeros((len(within), costs.size))
-        x[:, places] = within
-        return Optima(x, near)
+        within = yield from decide(parts, solve, Optima)
+        x = np.zeros((len(within.x), costs.size))
+        x[:, places] = within.x
+        return within._replace(x=x)
 
     def check(self, x: Array, strengths: Array, places: Array) -> Steps[_Checked]:
         """Sum the whole gradient at each row of x, and behind them the number of rows."""
@@ -137,11 +136,13 @@ class _Path:
         wrong = np.delete(needed, places, axis=1).any(axis=1)
         n_right = int(wrong.argmax()) if wrong.any() else len(strengths)
         at = min(n_right, len(strengths) - 1)
-        n_needed = int(np.count_nonzero(needed[at]))
+        # Far from the optimum most slopes pass their penalties, so the set only doubles.
+        staying = np.isinf(shares[at]) | needed[at] & np.isin(np.arange(size), places)
+        n_needed = min(int(needed[at].sum()), 2 * int(staying.sum()) + EXTRA_ROOM)
         order = max(min(int(ROOM * n_needed) + EXTRA_ROOM, self.limit), int(LEAST_ROOM * n_needed))
         # A lasso frees about as many coefficients as it has rows. Sets that grow to half of all
         # cost more together than the whole matrix does.
         if 2 * max(order, ROOM * n_rows) > size and size <= self.limit:
             return _Checked(n_right, np.arange(size))
-        ranks = np.where(needed[at], np.inf, shares[at : at + FORESIGHT].max(axis=0))
-        return _Checked(n_right, np.sort(np.argsort(-ranks)[:order]))
+        ranked = np.lexsort((shares[at : at + FORESIGHT].max(axis=0), needed[at], staying))
+        return _Checked(n_right, np.sort(ranked[-order:]))

@@ -76,7 +76,10 @@ class HeldOut(Scored):
         """
         self.n_rows = int((yield from total(np.array(list(map(len, self.weights))))))
         if not self.n_rows:
-            raise InputError("A fold has no row that can be scored. Use fewer folds.")
+            raise InputError(
+                "A fold has no row that can be scored: it is empty, or each of its rows has a gap "
+                "or a weight of 0. Use fewer folds."
+            )
         found: list[tuple[float, float]] = []
         at_once = max(FITS_AT_ONCE, 0 if metric else MARGINS_AT_ONCE // self.n_rows)
         for first in range(0, len(x), at_once):
