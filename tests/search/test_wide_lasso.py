@@ -107,9 +107,10 @@ def test_among_many_optima_the_choice_does_not_depend_on_the_split(seed):
 def test_a_copy_that_stays_0_makes_an_optimum_one_of_many():
     unit, start = Regularizer(np.zeros(2), np.ones(2)), np.array([1.0, 0.0])
     given = np.ones((2, 2)), np.array([-2.0, -2.0]), unit, np.ones(1), start
-    x, near = pivoting.follow_path(*given, 1e-8, 2)
-    assert_allclose(x, [start])
-    assert not near.any()
+    assert not len(pivoting.follow_path(*given, 1e-8, 2))
+    assert_allclose(
+        pivoting.follow_path(given[0], np.array([-2, -1.9]), *given[2:], 1e-8, 2), [start]
+    )
 
 
 def test_a_copy_outside_the_set_must_enter_it():
@@ -164,8 +165,7 @@ def test_the_updated_factor_follows_the_path_of_least_angles(n_rows, size, n_val
     X, y = rng.normal(size=(n_rows, size)) + rng.normal(size=(n_rows, 1)), rng.normal(size=n_rows)
     strengths = np.abs(y @ X).max() * np.geomspace(0.9, 0.01, n_values)
     unit, start = Regularizer(np.zeros(size), np.ones(size)), np.zeros(size)
-    x, near = pivoting.follow_path(X.T @ X, -y @ X, unit, strengths, start, 1e-8, size)
+    x = pivoting.follow_path(X.T @ X, -y @ X, unit, strengths, start, 1e-8)
     knots, _, at_knots = lars_path(X, y, method="lasso", alpha_min=strengths[-1] / n_rows / 2)
     expected = [np.interp(-strengths / n_rows, -knots, each) for each in at_knots]
-    assert near.all()
     assert_allclose(x, np.transpose(expected), 1e-6, 1e-8)

@@ -25,11 +25,6 @@ MAX_GUESSES, MAX_HALVINGS = 5, 5
 TIE = 1e-9
 
 
-class Optima(NamedTuple):
-    x: Array  # a row for each strength that was reached
-    near: Array  # which rows are surely within `tol` of the only optimum
-
-
 @dataclass(frozen=True, eq=False)
 class _Factor:
     """Cholesky's factor of a matrix on its free coefficients."""
@@ -95,10 +90,12 @@ def follow_path(
     strengths: Array,
     start: Array,
     tol: float,
-    most_free: int,
-) -> Optima:
-    """`gradient` is that at 0, and `start` is a guess at the first optimum. The path ends once more
-    than `most_free` coefficients are not 0.
+    most_free: int | None = None,
+) -> Array:
+    """A row for each strength, which is NaN unless it is surely within `tol` of the only optimum.
+
+    `gradient` is that at 0, and `start` is a guess at the first optimum. With `most_free`, the path
+    ends before such a NaN, or once more coefficients than that are not 0.
 
     With the right signs, the distance to the optimum is at most what is left of the gradient, over
     the least curvature among the coefficients that are not 0.
@@ -109,7 +106,7 @@ def follow_path(
     ridge, l1 = unit.ridge / scale**2, unit.l1 / scale
     given = matrix, gradient, strengths[0] * ridge, strengths[0] * l1
     if not all(np.isfinite(each).all() for each in given):
-        return Optima(np.zeros((0, len(scale))), np.zeros(0, bool))
+        return np.empty((0, len(scale)))
     follower = _Follower(matrix, gradient, ridge, l1, strengths[0], start * scale)
     found, slopes, least = [], [], []
     for strength in strengths:
@@ -117,7 +114,7 @@ def follow_path(
         found.append(x)
         slopes.append(slope)
         least.append(factor.least_curvature if factor else 0.0)
-        if np.count_nonzero(x) > most_free:
+        if most_free is not None and (factor is None or np.count_nonzero(x) > most_free):
             break
     x, l1s = np.array(found), np.outer(strengths[: len(found)], l1)
     left = np.abs(Regularizer(ridge, l1s).least_subgradient(x, np.array(slopes)))
@@ -126,8 +123,9 @@ def follow_path(
     np.fill_diagonal(matrix, 1)
     left += SUM_ROUNDING * (np.abs(gradient) + np.abs(x) @ np.abs(matrix))
     lengths = np.maximum(np.linalg.norm(x, axis=1), scale.min())
-    near = np.linalg.norm(left, axis=1) < tol * lengths * np.array(least)
-    return Optima(x / scale, near & ~tied)
+    near = ~tied & (np.linalg.norm(left, axis=1) < tol * lengths * np.array(least))
+    x = np.where(near[:, None], x / scale, np.nan)
+    return x if most_free is None else x[np.logical_and.accumulate(near)]
 
 
 class _Follower:

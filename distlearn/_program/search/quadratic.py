@@ -13,11 +13,11 @@ import numpy as np
 
 from distlearn._costs.linear import LinearCosts
 from distlearn._costs.regularizer import Regularizer
-from distlearn._network.steps import Steps, decide
+from distlearn._network.steps import Steps, decide, decide_array
 from distlearn._program.fit.job import Plan
 from distlearn._program.fit.memory import largest_matrix
 from distlearn._program.job import Load
-from distlearn._program.search.pivoting import TIE, Optima, follow_path
+from distlearn._program.search.pivoting import TIE, follow_path
 from distlearn._rows.blocks.block import Block
 from distlearn._utils.arrays import Array
 from distlearn._utils.triangles import pack, unpack
@@ -63,12 +63,12 @@ def solve_quadratic_path(
     for _ in range(MAX_SETS_A_STRENGTH * len(strengths)):
         if len(places) > limit or first == len(strengths):
             break
-        x, near = yield from path.follow(places, left := strengths[first:], start)
-        if not (n_right := len(x)):
+        x = yield from path.follow(places, left := strengths[first:], start)
+        if len(places) == size or not len(x):
+            found[first : first + len(x)] = x
             break
-        if len(places) < size:
-            n_right, places = yield from path.check(x, left[: len(x)], places)
-        found[first : first + n_right] = np.where(near[:, None], x, np.nan)[:n_right]
+        n_right, places = yield from path.check(x, left[: len(x)], places)
+        found[first : first + n_right] = x[:n_right]
         first, start = first + n_right, x[min(n_right, len(x) - 1)]
     return found
 
@@ -81,10 +81,13 @@ class _Path:
     tol: float
     limit: int  # on the size of a working set
 
-    def follow(self, places: Array, strengths: Array, start: Array) -> Steps[Optima]:
-        """The optima with all coefficients outside `places` held at 0."""
+    def follow(self, places: Array, strengths: Array, start: Array) -> Steps[Array]:
+        """The optima with all coefficients outside `places` held at 0.
+
+        On a working set it stops at a doubtful one, since more sums would likely be wasted too.
+        """
         costs, order = self.costs, len(places)
-        most_free = order if order == costs.size else int(MOST_FREE * order)
+        most_free = None if order == costs.size else int(MOST_FREE * order)
         if order < costs.size:  # The gradients that check them take no more room than a matrix.
             strengths = strengths[: np.clip(self.limit**2 // costs.size, 1, STRENGTHS_A_SET)]
 
@@ -94,7 +97,7 @@ class _Path:
             gradient, triangle = columns.column_sums(slopes)[:, 0], pack(columns.gram(curvatures))
             return [np.hstack([gradient, triangle])]
 
-        def solve(summed: Array) -> Optima:
+        def solve(summed: Array) -> Array:
             matrix, penalty = unpack(summed[order:], order), self.penalty.restricted(places)
             np.fill_diagonal(matrix, matrix.diagonal() + self.pins[places])
             given = matrix, summed[:order], penalty, strengths, start[places]
@@ -102,10 +105,10 @@ class _Path:
 
         costs.n_gradients += costs.n_agents
         (parts,) = costs.design.sum_by_agent(terms, (order * (order + 3) // 2,))
-        within = yield from decide(parts, solve, Optima)
-        x = np.zeros((len(within.x), costs.size))
-        x[:, places] = within.x
-        return within._replace(x=x)
+        within = yield from decide_array(parts, solve)
+        x = np.zeros((len(within), costs.size))
+        x[:, places] = within
+        return x
 
     def check(self, x: Array, strengths: Array, places: Array) -> Steps[_Checked]:
         """Sum the whole gradient at each row of x, and behind them the number of rows."""
