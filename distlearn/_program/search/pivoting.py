@@ -19,7 +19,7 @@ from distlearn.backends._solver.newton import LASSO_DAMPING
 SUM_ROUNDING = 1e-15  # of the sizes of the gradient's terms
 # After this many guesses of a lasso's signs, the step in the strength is halved, so that fewer
 # change. After this many halvings, the slow method that is sure to end takes over.
-MAX_GUESSES, MAX_HALVINGS = 5, 5
+MAX_GUESSES, MAX_HALVINGS = 5, 3
 # A coefficient at 0 whose slope is this close to its penalty may belong to a copy of a column that
 # is not 0. There are then many optima, and rounding would choose among them.
 TIE = 1e-9
