@@ -65,7 +65,7 @@ class _Factor:
 
     def solve(self, right: Array) -> Array:
         x = np.zeros(len(right))
-        if len(self.order):
+        if len(self.order):  # For one vector, this is up to three times as fast as `dpotrs`.
             half = blas.dtrsv(self.upper, right[self.order], trans=1)
             x[self.order] = blas.dtrsv(self.upper, half)
         return x

@@ -91,6 +91,7 @@ class _Path:
         if order < costs.size:  # The gradients that check them take no more room than a matrix.
             strengths = strengths[: np.clip(self.limit**2 // costs.size, 1, STRENGTHS_A_SET)]
 
+        # `costs.hessians` would work out the whole matrix for a set of over half the columns.
         def terms(block: Block) -> list[Array]:
             columns = block if order == costs.size else block.restricted(places)
             slopes, curvatures = self._at_zero(block)
@@ -103,7 +104,6 @@ class _Path:
             given = matrix, summed[:order], penalty, strengths, start[places]
             return follow_path(*given, self.tol, most_free)
 
-        costs.n_gradients += costs.n_agents
         (parts,) = costs.design.sum_by_agent(terms, (order * (order + 3) // 2,))
         within = yield from decide_array(parts, solve)
         x = np.zeros((len(within), costs.size))
@@ -119,7 +119,6 @@ class _Path:
             n_rows = np.count_nonzero(block.weights, axis=1)
             return [np.column_stack([sums.reshape(len(sums), -1), n_rows])]
 
-        self.costs.n_gradients += self.costs.n_agents * len(x)
         (parts,) = self.costs.design.sum_by_agent(terms, (x.size + 1,))
         return decide(parts, partial(self._choose, strengths, places), _Checked)
 
@@ -135,12 +134,12 @@ class _Path:
         l1s, size, n_rows = np.outer(strengths, self.penalty.l1), self.costs.size, summed[-1]
         shares = np.where(l1s > 0, np.abs(summed[:-1].reshape(l1s.shape)) / l1s, np.inf)
         shares[:, self.pins > 0] = 0
-        needed = ~(shares < 1 - TIE)
-        wrong = np.delete(needed, places, axis=1).any(axis=1)
+        needed, inside = ~(shares < 1 - TIE), np.isin(np.arange(size), places)
+        wrong = (needed & ~inside).any(axis=1)
         n_right = int(wrong.argmax()) if wrong.any() else len(strengths)
         at = min(n_right, len(strengths) - 1)
         # Far from the optimum most slopes pass their penalties, so the set only doubles.
-        staying = np.isinf(shares[at]) | needed[at] & np.isin(np.arange(size), places)
+        staying = np.isinf(shares[at]) | (needed[at] & inside)
         n_needed = min(int(needed[at].sum()), 2 * int(staying.sum()) + EXTRA_ROOM)
         order = max(min(int(ROOM * n_needed) + EXTRA_ROOM, self.limit), int(LEAST_ROOM * n_needed))
         # A lasso frees about as many coefficients as it has rows. Sets that grow to half of all
