@@ -104,6 +104,18 @@ def test_among_many_optima_the_choice_does_not_depend_on_the_split(seed):
     assert_allclose(split.scores_, alone.scores_, 1e-5)
 
 
+@pytest.mark.parametrize("seed", [5, 7])
+def test_nor_does_it_where_columns_have_a_single_value(seed):
+    """On these tables, fits that start from a singular solve differ by up to 0.02 in a score."""
+    rng = np.random.default_rng(seed)
+    X = (rng.random((100, 3000)) < 0.01) * rng.normal(size=(100, 3000))
+    y = X[:, :6] @ rng.normal(size=6)
+    shared = {"alphas": [0.3, 0.05, 0.01], "l1_ratio": 1, "cv": 3, "standardize": True}
+    alone = DistributedGLMCV(n_agents=1, **shared).fit(X, y)
+    split = DistributedGLMCV(n_agents=7, random_state=seed, **shared).fit(X, y)
+    assert_allclose(split.scores_, alone.scores_, 1e-5)
+
+
 def test_a_copy_that_stays_0_makes_an_optimum_one_of_many():
     unit, start = Regularizer(np.zeros(2), np.ones(2)), np.array([1.0, 0.0])
     given = np.ones((2, 2)), np.array([-2.0, -2.0]), unit, np.ones(1), start
